@@ -1,0 +1,3 @@
+"""Koopmans (KI) band structures from a crystal structure."""
+
+__version__ = "0.1.0"

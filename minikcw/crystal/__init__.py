@@ -1,0 +1,1 @@
+"""The structure, its k-point meshes and its symmetry."""

@@ -1,0 +1,123 @@
+"""Space-group operations, with time reversal, and the reduction of k-points by them."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import spglib
+
+from minikcw.crystal.kmesh import KMesh, centred
+from minikcw.crystal.structure import Structure
+from minikcw.errors import InputError
+from minikcw.units import Array
+
+TOLERANCE = 2e-5  # bohr
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Operations g that take f(x) to f(Wx + t), complex-conjugated where `signs` is −1 (time reversal).
+
+    x is fractional. The plane wave K = k + G goes to ±K·W with the phase exp(2πi K·t). The identity comes first.
+    """
+
+    rotations: Array  # W, (n, 3, 3) integers
+    translations: Array  # t, (n, 3)
+    signs: Array  # (n,)
+
+    def __len__(self) -> int:
+        return len(self.signs)
+
+    def select(self, which: Array) -> "Group":
+        return Group(self.rotations[which], self.translations[which], self.signs[which])
+
+    @property
+    def on_k(self) -> Array:
+        """The matrices ±W that act on a row of reciprocal coordinates."""
+        return self.rotations * self.signs[:, None, None]
+
+    def with_time_reversal(self) -> "Group":
+        both = self.select(np.tile(np.arange(len(self)), 2))
+        return Group(both.rotations, both.translations, np.concatenate([self.signs, -self.signs]))
+
+    def without_time_reversal(self) -> "Group":
+        return self.select(self.signs > 0)
+
+    def keeping_mesh(self, mesh: KMesh) -> "Group":
+        """The subgroup that maps the mesh onto itself."""
+        steps = self.rotations * np.array(mesh.shape) / np.array(mesh.shape)[:, None]
+        return self.select(np.all(np.abs(steps - np.rint(steps)) < 1e-8, axis=(1, 2)))
+
+    def keeping_point(self, k: Array) -> "Group":
+        """The little group of k."""
+        return self.select(np.all(np.abs(centred(k @ self.on_k - k)) < 1e-8, axis=1))
+
+    def cartesian(self, cell: Array) -> Array:
+        """The rotations as matrices that act on Cartesian column vectors."""
+        return cell.T @ self.rotations @ np.linalg.inv(cell.T)
+
+
+def trivial_group() -> Group:
+    return Group(np.eye(3, dtype=int)[None], np.zeros((1, 3)), np.ones(1, int))
+
+
+def call_spglib(function: str, structure: Structure, **options: Any) -> Any:
+    """Call a spglib function on the structure."""
+    numbers = [structure.species.index(symbol) for symbol in structure.symbols]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        answer = getattr(spglib, function)((structure.cell, structure.fractional, numbers), **options)
+    if answer is None:
+        raise InputError("The symmetry of the structure cannot be found. Check the cell and the atomic positions.")
+    return answer
+
+
+def space_group(structure: Structure) -> Group:
+    found = call_spglib("get_symmetry", structure, symprec=TOLERANCE)
+    rotations, translations = found["rotations"].astype(int), centred(found["translations"])
+    distance_from_identity = np.abs(rotations - np.eye(3)).sum(axis=(1, 2)) + np.abs(translations).sum(axis=1)
+    order = np.argsort(distance_from_identity > 1e-6, kind="stable")
+    return Group(rotations[order], translations[order], np.ones(len(order), int))
+
+
+def lattice_group(cell: Array) -> Group:
+    """The point group of the bare lattice."""
+    return space_group(Structure(cell, ("X",), np.zeros((1, 3))))
+
+
+@dataclass(frozen=True, eq=False)
+class Wedge:
+    """The irreducible part of a mesh: point i is operation `operation[i]` applied to `irreducible[source[i]]`."""
+
+    irreducible: Array  # numbers of mesh points
+    weights: Array  # these add up to 1
+    source: Array
+    operation: Array
+
+
+def irreducible_wedge(mesh: KMesh, group: Group) -> Wedge:
+    """Reduce a mesh by a group that maps it onto itself."""
+    image = mesh.index(mesh.points @ group.on_k)
+    lowest = image.min(axis=0)
+    irreducible, source, counts = np.unique(lowest, return_inverse=True, return_counts=True)
+    operation = np.argmax(image[:, lowest] == np.arange(len(mesh)), axis=0)
+    return Wedge(irreducible, counts / len(mesh), source, operation)
+
+
+def sample_zone(points: Array, weights: Array, cell: Array, group: Group) -> tuple[Array, Array]:
+    """Irreducible points and weights for integrating over the zone.
+
+    As in pw.x, each given point stands for its whole star under the lattice's point group. So a mesh that breaks
+    the crystal's symmetry, or a list that is already reduced, still gives a density with the full symmetry.
+    """
+
+    def labels(k: Array) -> Array:  # integers that are equal for equal points; a grid that no common fraction splits
+        return (np.rint(k * 1441440 + 0.123).astype(np.int64) % 1441440) @ (1441440 ** np.arange(2, -1, -1))
+
+    stars = (points @ lattice_group(cell).on_k).reshape(-1, 3)
+    _, first, inverse = np.unique(labels(stars), return_index=True, return_inverse=True)
+    stars, weights = stars[first], np.bincount(inverse, np.resize(weights, len(stars)))
+    lowest = np.min([labels(stars @ matrix) for matrix in group.on_k], axis=0)
+    _, first, inverse = np.unique(lowest, return_index=True, return_inverse=True)
+    return centred(stars[first]), np.bincount(inverse, weights) / weights.sum()

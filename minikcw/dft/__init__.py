@@ -1,0 +1,1 @@
+"""The Kohn–Sham ground state and its bands."""

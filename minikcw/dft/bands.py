@@ -1,0 +1,142 @@
+"""Bloch states of a fixed potential: at any k, and on a whole mesh by symmetry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from minikcw import progress
+from minikcw.crystal.kmesh import KMesh, centred
+from minikcw.crystal.symmetry import Group, Wedge, irreducible_wedge
+from minikcw.dft.eigensolver import davidson
+from minikcw.dft.hamiltonian import KohnSham
+from minikcw.dft.model import Model
+from minikcw.errors import CalculationError, InputError
+from minikcw.planewaves.basis import PlaneWaves
+from minikcw.units import HARTREE_EV, Array
+
+DEGENERATE = 1e-3 / HARTREE_EV  # levels closer than this count as one
+SPARE_TOLERANCE = 1e-2  # for the bands above the wanted ones, which only speed up their convergence
+_SINGLE_PRECISION_LIMIT = 3e-5  # the smallest residual that complex64 reaches reliably
+_COARSE_GRID_LIMIT = 3e-3
+
+
+@dataclass(frozen=True, eq=False)
+class BlochStates:
+    """ψ_n = Σ_G coefficients[G, n] exp(i(k+G)·r)/√Ω, in order of energy."""
+
+    basis: PlaneWaves
+    coefficients: Array
+    energies: Array
+
+    def lowest(self, count: int) -> "BlochStates":
+        return BlochStates(self.basis, np.ascontiguousarray(self.coefficients[:, :count]), self.energies[:count])
+
+
+def first_guess(model: Model, basis: PlaneWaves, count: int) -> Array:
+    """Pseudo-atomic orbitals and the lowest plane waves, with a little seeded noise so that no symmetry is missed."""
+    if count > len(basis) // 2:
+        raise InputError(
+            f"{count} bands are too many for {len(basis)} plane waves. Raise dft.ecutwfc_ry, or ask for fewer bands."
+        )
+    atomic = model.atom_centred("orbitals", basis)
+    extra = max(count - atomic.shape[1], 0) + count // 4
+    waves = np.zeros((len(basis), extra))
+    waves[np.argsort(basis.squares, kind="stable")[:extra], np.arange(extra)] = 1
+    guess = np.hstack([atomic, waves])
+    noise = np.random.default_rng(0).random((len(basis), 2 * guess.shape[1])).view(complex) - (0.5 + 0.5j)
+    envelope = 1 / (1 + basis.squares**2)
+    return guess + noise * (0.1 * envelope / np.linalg.norm(envelope))[:, None]
+
+
+def refine(
+    kohn_sham: KohnSham,
+    basis: PlaneWaves,
+    guess: Array,
+    tolerances: Array,
+    max_iterations: int = 150,
+    projectors: Array | None = None,
+    coarse: bool = False,
+) -> tuple[BlochStates, bool]:
+    """Iterate in the cheapest precision that reaches the tolerances. Also returns whether they were reached."""
+    shortcuts = kohn_sham.model.shortcuts
+    dtype = shortcuts.dtype if tolerances.min() >= _SINGLE_PRECISION_LIMIT else np.complex128
+    hamiltonian = kohn_sham.at(basis, dtype, coarse and shortcuts.coarse_grid, projectors)
+    energies, coefficients, converged = davidson(hamiltonian, guess, tolerances, max_iterations)
+    return BlochStates(basis, coefficients, energies), converged
+
+
+def solve_bands(
+    kohn_sham: KohnSham, k: Array, count: int, tolerance: float = 2e-7, near: BlochStates | None = None
+) -> BlochStates:
+    """The lowest `count` states at a fractional k, to a residual ‖(H − ε)ψ‖ of `tolerance`.
+
+    States at a k-point `near` this one make a better start.
+    """
+    model = kohn_sham.model
+    basis = model.waves_at(centred(np.asarray(k, float)))
+    total = count + max(2, count // 12)
+    guess = first_guess(model, basis, total)
+    if near is not None:
+        start = basis.take_from(near.basis.relabelled(near.basis.k + np.rint(basis.k - near.basis.k)), near.coefficients)
+        guess = np.hstack([start, guess[:, -max(total - start.shape[1], 0) - 2 :]])
+    projectors = model.atom_centred("projectors", basis)
+    steps = {max(tolerance, _SINGLE_PRECISION_LIMIT), tolerance}
+    for coarse, step in [(True, max(tolerance, _COARSE_GRID_LIMIT))] + [(False, s) for s in sorted(steps)[::-1]]:
+        tolerances = np.where(np.arange(total) < count, step, max(step, SPARE_TOLERANCE))
+        states, converged = refine(kohn_sham, basis, guess, tolerances, projectors=projectors, coarse=coarse)
+        guess = states.coefficients
+    if not converged:
+        raise CalculationError(
+            f"The bands at k = {np.round(k, 4).tolist()} did not converge. Check the pseudopotentials and the cutoff."
+        )
+    return states.lowest(count)
+
+
+@dataclass(frozen=True, eq=False)
+class MeshBands:
+    """States on a whole mesh. Only the irreducible points are stored."""
+
+    mesh: KMesh
+    group: Group
+    wedge: Wedge
+    irreducible: tuple[BlochStates, ...]
+
+    @property
+    def energies(self) -> Array:
+        """Shape (k-points, bands)."""
+        return np.array([states.energies for states in self.irreducible])[self.wedge.source]
+
+    def at(self, index: int, bands: slice | Array = slice(None)) -> BlochStates:
+        """Some or all of the states at one point of the mesh."""
+        source = self.irreducible[self.wedge.source[index]]
+        basis, coefficients = source.basis.transformed(
+            source.coefficients[:, bands], self.group, self.wedge.operation[index]
+        )
+        return BlochStates(
+            basis.relabelled(self.mesh.centred[index]), np.ascontiguousarray(coefficients), source.energies[bands]
+        )
+
+
+def bands_on_mesh(kohn_sham: KohnSham, mesh: KMesh, count: int) -> MeshBands:
+    """The non-self-consistent step: `count` bands at every point of the mesh."""
+    group = kohn_sham.model.symmetry.keeping_mesh(mesh)
+    wedge = irreducible_wedge(mesh, group)
+    states = progress.tracked_map("bands", lambda k: solve_bands(kohn_sham, k, count), mesh.centred[wedge.irreducible])
+    bands = MeshBands(mesh, group, wedge, tuple(states))
+    require_gap(bands.energies, kohn_sham.model.num_occupied)
+    return bands
+
+
+def band_gap(energies: Array, num_occupied: int) -> float:
+    """The lowest empty level minus the highest occupied one, for energies of shape (k-points, bands)."""
+    return float(energies[:, num_occupied].min() - energies[:, num_occupied - 1].max())
+
+
+def require_gap(energies: Array, num_occupied: int) -> None:
+    gap = band_gap(energies, num_occupied)
+    if gap < DEGENERATE:
+        raise InputError(
+            f"The system is a metal with this functional: bands {num_occupied} and {num_occupied + 1} touch or overlap "
+            f"(gap {gap * HARTREE_EV:.3f} eV). The KI method needs a gap. If you expect one, check the structure, "
+            "and raise dft.ecutwfc_ry and dft.scf_kmesh."
+        )

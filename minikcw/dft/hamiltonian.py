@@ -1,0 +1,84 @@
+"""The Kohn–Sham Hamiltonian H = ½|k+G|² + V(r) + Σ_i |β_i⟩ D_i ⟨β_i|, theory eq. (1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from minikcw import parallel
+from minikcw.dft.model import Model
+from minikcw.planewaves import loops
+from minikcw.planewaves.bandgrid import BandGrid, FieldMap, Placement, real_type
+from minikcw.planewaves.basis import PlaneWaves
+from minikcw.units import Array
+
+
+def overlap(left: Array, right: Array) -> Array:
+    """left† · right, conjugating the smaller of the two."""
+    if left.size <= right.size:
+        return left.conj().T @ right
+    return (left.T @ right.conj()).conj()
+
+
+@dataclass(frozen=True, eq=False)
+class Hamiltonian:
+    """H at one k, in one precision and on one grid. It acts on arrays of shape (plane waves, bands)."""
+
+    kinetic: Array
+    projectors: Array
+    strengths: Array
+    potential: Array
+    grid: BandGrid
+    placement: Placement
+
+    @property
+    def dtype(self) -> type:
+        return self.projectors.dtype.type
+
+    def without_potential(self, bands: Array) -> Array:
+        """The kinetic and non-local terms."""
+        result = self.projectors @ (self.strengths[:, None] * overlap(self.projectors, bands))
+        result += self.kinetic[:, None] * bands
+        return result
+
+    def _apply(self, bands: Array) -> Array:
+        bands = np.ascontiguousarray(bands)
+        result = self.without_potential(bands)
+        fft = self.grid.transformer(self.dtype)
+        for first, sheet in fft.passes(bands.shape[1]):
+            fft.load(bands, first, sheet, self.placement)
+            loops.multiply_by_potential(fft.parts, self.potential[sheet])
+            fft.add_to(result, first, sheet, self.placement)
+        return result
+
+    def __call__(self, bands: Array) -> Array:
+        """H·bands. Workers that are not busy with other k-points share the bands."""
+        if parallel.worker_count() == 1:
+            return self._apply(bands)
+        step = loops.LANES * (1 + bands.shape[1] // 32)
+        return np.hstack(list(parallel.map_(self._apply, np.hsplit(bands, range(step, bands.shape[1], step)))))
+
+
+class KohnSham:
+    """The Hamiltonian at any k, for one local potential given by its Fourier coefficients."""
+
+    def __init__(self, model: Model, potential: Array) -> None:
+        self.model, self.potential = model, potential
+        self._on_grid: dict[tuple[BandGrid, type], Array] = {}
+
+    def at(
+        self, basis: PlaneWaves, dtype: type = np.complex128, coarse: bool = False, projectors: Array | None = None
+    ) -> Hamiltonian:
+        """`projectors` saves computing them again for a basis that was used before."""
+        model, real, grid = self.model, real_type(dtype), self.model.band_grid(coarse)
+        if (grid, real) not in self._on_grid:
+            self._on_grid[grid, real] = FieldMap(grid, model.density_basis).potential(self.potential, real)
+        if projectors is None:
+            projectors = model.atom_centred("projectors", basis, dtype)
+        return Hamiltonian(
+            kinetic=(basis.squares / 2).astype(real),
+            projectors=projectors.astype(dtype, copy=False),
+            strengths=model.projector_strengths.astype(real),
+            potential=self._on_grid[grid, real],
+            grid=grid,
+            placement=grid.place(basis, dtype),
+        )

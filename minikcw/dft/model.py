@@ -1,0 +1,174 @@
+"""Everything that is fixed before the first iteration: atoms, functional, cutoff, grids and symmetry."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from minikcw.crystal.structure import Structure
+from minikcw.crystal.symmetry import Group, space_group, trivial_group
+from minikcw.dft.functionals import FUNCTIONALS
+from minikcw.dft.pseudopotential import Pseudopotential
+from minikcw.dft.xc import ExchangeCorrelation
+from minikcw.errors import InputError
+from minikcw.planewaves.bandgrid import BandGrid
+from minikcw.planewaves.basis import PlaneWaves
+from minikcw.planewaves.coulomb import coulomb_kernel, ewald_energy, martyna_tuckerman
+from minikcw.planewaves.fft import smooth_size, triple
+from minikcw.planewaves.radial import BesselTable, shells_at_origin
+from minikcw.shortcuts import Shortcuts
+from minikcw.units import Array, Triple
+
+COARSE_FRACTION = 0.58  # the least side of the coarse grid, as a fraction of the side that is free of aliasing
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    structure: Structure
+    pseudos: Mapping[str, Pseudopotential]
+    ecutwfc_ry: float
+    isolated: bool = False  # Martyna–Tuckerman boundary conditions
+    shortcuts: Shortcuts = field(default_factory=Shortcuts)
+    fixed_grid: Triple | None = None
+
+    @cached_property
+    def charges(self) -> Array:
+        return np.array([self.pseudos[symbol].valence for symbol in self.structure.symbols])
+
+    @cached_property
+    def num_occupied(self) -> int:
+        electrons = self.charges.sum()
+        if abs(electrons / 2 - round(electrons / 2)) > 1e-6:
+            raise InputError(
+                f"The cell has {electrons:g} valence electrons, an odd number, so it is a metal or magnetic. "
+                "minikcw needs a closed-shell insulator: check the structure for a missing atom."
+            )
+        return round(electrons / 2)
+
+    @cached_property
+    def space_group(self) -> Group:
+        return space_group(self.structure)
+
+    @cached_property
+    def symmetry(self) -> Group:
+        """The operations that may be used to save work."""
+        group = self.space_group if self.shortcuts.symmetry else trivial_group()
+        return group.with_time_reversal() if self.shortcuts.time_reversal else group
+
+    @property
+    def wave_radius(self) -> float:
+        """|k+G|² ≤ ecutwfc, in Rydberg."""
+        return float(np.sqrt(self.ecutwfc_ry))
+
+    def waves_at(self, k: Array) -> PlaneWaves:
+        return PlaneWaves.within(self.structure.reciprocal, k, self.wave_radius)
+
+    @cached_property
+    def density_basis(self) -> PlaneWaves:
+        return PlaneWaves.within(self.structure.reciprocal, np.zeros(3), 2 * self.wave_radius)
+
+    @cached_property
+    def least_grid(self) -> Array:
+        """The smallest grid on which a product of two wavefunctions is free of aliasing."""
+        return 2 * self.density_basis.miller.max(axis=0) + 1
+
+    def density_basis_at(self, q: Array) -> PlaneWaves:
+        """The sphere for densities of wave vector q, trimmed where it would stick out of `least_grid`."""
+        fits = np.min(np.pi * self.least_grid / np.linalg.norm(self.structure.cell, axis=1)) * (1 - 1e-6)
+        radius = 2 * self.wave_radius
+        return PlaneWaves.within(self.structure.reciprocal, q, radius if self.isolated else min(radius, fits))
+
+    @cached_property
+    def grid(self) -> Triple:
+        """The grid of the xc term. As in pw.x, it is commensurate with the fractional translations."""
+        if self.fixed_grid:
+            if np.any(self.least_grid > self.fixed_grid):
+                raise InputError(f"dft.fft_grid is too small for the cutoff: use at least {self.least_grid.tolist()}.")
+            return self.fixed_grid
+        group, factors = self.space_group, np.ones(3, int)
+        is_primitive = np.sum(np.all(group.rotations == np.eye(3), axis=(1, 2))) == 1
+        for translation in np.abs(group.translations) if is_primitive else ():
+            denominators = np.where(translation < 1e-5, 1, np.rint(1 / np.maximum(translation, 1e-5)))
+            exact = (translation < 1e-5) | (np.abs(denominators * translation - 1) < 1e-4)
+            if exact.all() and np.isin(denominators, (1, 2, 3, 4, 6)).all():
+                factors = np.lcm(factors, denominators.astype(int))
+        return triple([smooth_size(int(n), int(f)) for n, f in zip(self.least_grid, factors, strict=True)])
+
+    def band_grid(self, coarse: bool = False) -> BandGrid:
+        """The grid on which potentials act on bands, for any k or k + q with coordinates in [−1, 1]."""
+        extent = self.wave_radius * np.linalg.norm(self.structure.cell, axis=1) / (2 * np.pi)
+        points = np.maximum(np.ceil(COARSE_FRACTION * self.least_grid), np.floor(2 * extent) + 1)
+        return BandGrid.at_least(points if coarse else self.least_grid, np.floor(extent + 1 + 1e-6))
+
+    @cached_property
+    def image_correction(self) -> Array:
+        if not self.isolated:
+            return np.zeros(len(self.density_basis))
+        return martyna_tuckerman(self.structure.cell, self.density_basis, self.grid, 4 * self.ecutwfc_ry)
+
+    def coulomb(self, basis: PlaneWaves) -> Array:
+        """v_H on a density basis. An isolated system has only q = 0."""
+        return coulomb_kernel(basis.squares) + (self.image_correction if self.isolated else 0)
+
+    @cached_property
+    def _atomic_sums(self) -> Array:
+        """Fourier coefficients of the local potential, core density, atomic densities and nuclear charge."""
+        basis = self.density_basis
+        sums = np.zeros((4, len(basis)), complex)
+        for symbol in self.structure.species:
+            factor = sum(basis.phases(site) for site in self.structure.sites_of(symbol)) / self.structure.volume
+            sums[:3] += np.array(self.pseudos[symbol].form_factors(basis.squares)) * factor
+            sums[3] += self.pseudos[symbol].valence * factor
+        return sums
+
+    @property
+    def ionic_potential(self) -> Array:
+        return self._atomic_sums[0] - self.image_correction * self._atomic_sums[3]
+
+    @property
+    def atomic_density(self) -> Array:
+        """The sum of the free atoms' densities, with the right number of electrons."""
+        density = self._atomic_sums[2].copy()
+        density[self.density_basis.squares < 1e-12] = 2 * self.num_occupied / self.structure.volume
+        return density
+
+    @cached_property
+    def ewald_energy(self) -> float:
+        images = self.structure.volume / 2 * np.sum(self.image_correction * np.abs(self._atomic_sums[3]) ** 2)
+        return ewald_energy(self.structure, self.charges) + float(images)
+
+    @cached_property
+    def xc(self) -> ExchangeCorrelation:
+        functional = FUNCTIONALS[self.pseudos[self.structure.symbols[0]].functional]
+        return ExchangeCorrelation(functional, self.density_basis, self.grid, self.structure.volume, self._atomic_sums[1])
+
+    @cached_property
+    def _tables(self) -> dict[tuple[str, str], BesselTable]:
+        return {
+            (symbol, kind): pseudo.table(getattr(pseudo, kind), self.wave_radius + 0.1)
+            for symbol, pseudo in self.pseudos.items()
+            for kind in ("projectors", "orbitals")
+        }
+
+    def atom_centred(self, kind: str, basis: PlaneWaves, dtype: type = np.complex128) -> Array:
+        """⟨k+G|f_i Y_lm⟩ for all "projectors" or all "orbitals", one per column, without the constant (−i)^l."""
+        columns: list[Array] = []
+        for symbol in self.structure.species:
+            ls = [function.l for function in getattr(self.pseudos[symbol], kind)]
+            shells = shells_at_origin(self._tables[symbol, kind], ls, basis.vectors) / np.sqrt(self.structure.volume)
+            columns += [shells * basis.phases(site)[:, None] for site in self.structure.sites_of(symbol)]
+        return np.concatenate(columns, axis=1, dtype=dtype)
+
+    @cached_property
+    def projector_strengths(self) -> Array:
+        """D of each column of `atom_centred("projectors", …)`."""
+        return np.array(
+            [
+                projector.weight
+                for symbol in self.structure.species
+                for _ in self.structure.sites_of(symbol)
+                for projector in self.pseudos[symbol].projectors
+                for _ in range(2 * projector.l + 1)
+            ]
+        )

@@ -1,0 +1,80 @@
+"""Norm-conserving pseudopotentials and their Fourier transforms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import erf
+
+from minikcw.planewaves.coulomb import coulomb_kernel
+from minikcw.planewaves.radial import BesselTable, simpson_weights
+from minikcw.units import Array
+
+RADIAL_CUTOFF = 10.0  # bohr: the tails beyond hold only numerical noise, and pw.x drops them too
+
+
+@dataclass(frozen=True, eq=False)
+class RadialFunction:
+    """r·f(r) of a function f(r)·Y_lm. `weight` is a projector's strength D, or an orbital's occupation."""
+
+    l: int
+    r_times_f: Array
+    weight: float
+    label: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Pseudopotential:
+    """V = V_local(r) + Σ_i |β_i⟩ D_i ⟨β_i|, in Hartree, on the radial mesh r with dr = dr/di."""
+
+    element: str
+    valence: float
+    functional: str  # a key of FUNCTIONALS
+    r: Array
+    dr: Array
+    local: Array
+    projectors: tuple[RadialFunction, ...]
+    orbitals: tuple[RadialFunction, ...]
+    core_density: Array
+    radial_density: Array  # 4π r² ρ of the free pseudo-atom
+    suggested_cutoff_ry: float  # 0 where the file gives none
+    sha256: str  # of the uncompressed file
+
+    @property
+    def inner_points(self) -> int:
+        """The odd number of mesh points that ends at RADIAL_CUTOFF."""
+        count = min(int(np.searchsorted(self.r, RADIAL_CUTOFF, side="right")) + 1, len(self.r))
+        return count - 1 + count % 2
+
+    def form_factors(self, squares: Array) -> tuple[Array, Array, Array]:
+        """∫ exp(−iG·r) f(r) d³r of the local potential, the core density and the atomic density, at |G|².
+
+        The Coulomb tail is taken out as −Z erf(r)/r and transformed analytically. At G = 0 its divergence cancels
+        against those of the Hartree and Ewald terms, and ∫ (V + Z/r) d³r remains.
+        """
+        n, z = self.inner_points, self.valence
+        r, dr, local = self.r[:n], self.dr[:n], self.local[:n]
+        integrands = [r * (r * local + z * erf(r)), r * r * self.core_density[:n], self.radial_density[:n] / (4 * np.pi)]
+        table = BesselTable.of(r, dr, np.array(integrands), [0, 0, 0], np.sqrt(squares.max()))
+        potential, core, atomic = table(np.sqrt(squares)).T
+        potential = potential - z * np.exp(-squares / 4) * coulomb_kernel(squares)
+        potential[squares < 1e-12] = 4 * np.pi * np.sum(simpson_weights(dr) * r * (r * local + z))
+        return potential, core, atomic
+
+    def table(self, functions: tuple[RadialFunction, ...], q_max: float) -> BesselTable:
+        """The Bessel transforms of the projectors or of the orbitals."""
+        values = np.array([f.r_times_f for f in functions]).reshape(len(functions), len(self.r))
+        n = min(self.inner_points, np.flatnonzero(values.any(axis=0)).max(initial=0) + 4)
+        return BesselTable.of(self.r[:n], self.dr[:n], values[:, :n] * self.r[:n], [f.l for f in functions], q_max)
+
+    def cutoff_for(self, lost_energy: float) -> float:
+        """The cutoff, in Ry, at which no occupied orbital loses more than this much kinetic energy (Hartree)."""
+        occupied = tuple(orbital for orbital in self.orbitals if orbital.weight > 0)
+        if not occupied:
+            return self.suggested_cutoff_ry
+        # The orbitals are brought smoothly to zero, because a step at the radial cutoff would have a long tail in q.
+        taper = np.cos(np.pi / 2 * np.clip(2 * self.r / self.r[self.inner_points - 1] - 1, 0, 1)) ** 2
+        table = self.table(tuple(RadialFunction(f.l, f.r_times_f * taper, f.weight) for f in occupied), 20.0)
+        q = np.arange(len(table.values)) * table.step
+        kinetic = q[:, None] ** 4 * table.values**2 * table.step / (2 * (2 * np.pi) ** 3)
+        lost = np.cumsum(kinetic[::-1], axis=0)[::-1].max(axis=1)
+        return float(q[min(np.count_nonzero(lost > lost_energy), len(q) - 1)] ** 2)

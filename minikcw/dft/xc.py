@@ -1,0 +1,113 @@
+"""The exchange–correlation term on the real-space grid: its energy, its potential and its spin-resolved kernel."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from minikcw.dft.dual import derivative, second_derivative
+from minikcw.dft.functionals import Functional
+from minikcw.planewaves.basis import PlaneWaves
+from minikcw.units import Array, Triple
+
+Channel = Literal["charge", "spin"]
+
+# Below these densities, as in pw.x, a point has no xc energy and no gradient terms.
+_EMPTY = 1e-10
+_NO_GRADIENT = 1e-6
+
+
+def gradient(basis: PlaneWaves, coefficients: Array, grid: Triple) -> Array:
+    return np.array([basis.to_real(1j * component * coefficients, grid) for component in basis.vectors.T])
+
+
+def divergence(basis: PlaneWaves, field: Array) -> Array:
+    """Fourier coefficients of ∇·field."""
+    return np.sum([1j * k * basis.from_real(f) for k, f in zip(basis.vectors.T, field, strict=True)], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class XcKernel:
+    """f_xc in one channel, theory eq. (8), as the second variation of the energy under a change d of the density:
+
+    δ²E = ∫ a d² + 2b d (∇n·∇d) + c (∇n·∇d)² + g |∇d|².  Without gradient terms there is only a.
+    """
+
+    a: Array
+    gradient_terms: tuple[Array, Array, Array, Array] | None  # b, c, g and ∇n
+
+    def apply(self, basis: PlaneWaves, density: Array) -> Array:
+        """f_xc·d for a density of any wave vector, in the same basis."""
+        d = basis.to_real(density, self.a.shape)
+        if self.gradient_terms is None:
+            return basis.from_real(self.a * d)
+        b, c, g, grad_n = self.gradient_terms
+        grad_d = gradient(basis, density, self.a.shape)
+        along = np.sum(grad_n * grad_d, axis=0)
+        return basis.from_real(self.a * d + b * along) - divergence(basis, (b * d + c * along) * grad_n + g * grad_d)
+
+
+@dataclass(frozen=True, eq=False)
+class ExchangeCorrelation:
+    """Densities and potentials are Fourier coefficients in `basis`. The core density is added to every density."""
+
+    functional: Functional
+    basis: PlaneWaves
+    grid: Triple
+    volume: float
+    core: Array
+
+    def _on_grid(self, density: Array) -> tuple[Array, Array, Any, Any, Any]:
+        """|n| kept away from zero, its sign (0 where it is empty), σ, ∇n, and 1 where the gradient counts."""
+        n = self.basis.to_real(density, self.grid).real
+        sign, n = np.sign(n) * (np.abs(n) > _EMPTY), np.maximum(np.abs(n), _EMPTY)
+        if not self.functional.has_gradient:
+            return n, sign, 0.0, None, 0.0
+        counts = 1.0 * (n > _NO_GRADIENT)
+        grad_n = gradient(self.basis, density, self.grid).real * counts
+        return n, sign, np.sum(grad_n**2, axis=0), grad_n, counts
+
+    def _energy_and_potential(self, energy_density: Any, density: Array) -> tuple[float, Array]:
+        """E = ∫ e(n, σ) and v = ∂e/∂n − ∇·(2 ∂e/∂σ ∇n)."""
+        n, sign, sigma, grad_n, _ = self._on_grid(density)
+        e, local = derivative(energy_density, [n, sigma], 0)
+        potential = self.basis.from_real(local * np.abs(sign))
+        if grad_n is not None:
+            potential -= divergence(self.basis, 2 * derivative(energy_density, [n, sigma], 1)[1] * grad_n)
+        return float(self.volume * np.mean(e * sign)), potential
+
+    def evaluate(self, density: Array) -> tuple[float, Array]:
+        """E_xc and v_xc of an unpolarised valence density."""
+        return self._energy_and_potential(self.functional.energy, density + self.core)
+
+    def evaluate_polarised(self, up: Array, down: Array) -> tuple[float, Array]:
+        """E_xc and the two potentials (v↑, v↓). Each spin gets half the core density."""
+        exchange = [self._energy_and_potential(self.functional.exchange, 2 * d + self.core) for d in (up, down)]
+        n, sign, sigma, _, _ = self._on_grid(up + down + self.core)
+        zeta = np.clip(self.basis.to_real(up - down, self.grid).real / n, -1 + 1e-9, 1 - 1e-9)
+        energy, common = self._energy_and_potential(
+            lambda n, sigma: self.functional.correlation(n, sigma, zeta), up + down + self.core
+        )
+        by_zeta = derivative(self.functional.correlation, [n, sigma, zeta], 2)[1] * np.abs(sign) / n
+        potentials = [
+            v_x + common + self.basis.from_real(by_zeta * (spin - zeta))
+            for spin, (_, v_x) in zip((1, -1), exchange, strict=True)
+        ]
+        return energy + (exchange[0][0] + exchange[1][0]) / 2, np.array(potentials)
+
+    def kernel(self, density: Array, channel: Channel) -> XcKernel:
+        """(f↑↑ + f↑↓)/2 for the charge channel, (f↑↑ − f↑↓)/2 for the spin channel, at an unpolarised density.
+
+        Exchange acts within one spin, so it is the same in both. Correlation depends on the spin only through ζ.
+        """
+        n, sign, sigma, grad_n, counts = self._on_grid(density + self.core)
+        e = self.functional.energy if channel == "charge" else self.functional.exchange
+        a = second_derivative(e, [n, sigma], 0, 0)
+        if channel == "spin":
+            a = a + second_derivative(self.functional.correlation, [n, sigma, 0.0], 2, 2) / n**2
+        if grad_n is None:
+            return XcKernel(a * sign, None)
+        b = 2 * second_derivative(e, [n, sigma], 0, 1)
+        c = 4 * second_derivative(e, [n, sigma], 1, 1)
+        g = 2 * derivative(e, [n, sigma], 1)[1]
+        return XcKernel(a * sign, (b * counts, c * counts, g * counts, grad_n))

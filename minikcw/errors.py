@@ -1,0 +1,17 @@
+"""The two ways in which a run can fail. Each message names the cause and the remedy."""
+
+
+class MinikcwError(Exception):
+    """Base class of the errors that are reported without a traceback."""
+
+    exit_status = 1
+
+
+class InputError(MinikcwError, ValueError):
+    """The input is malformed, or asks for something outside the method."""
+
+    exit_status = 2
+
+
+class CalculationError(MinikcwError, RuntimeError):
+    """A stage did not converge, or its result could not be stored."""

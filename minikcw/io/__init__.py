@@ -1,0 +1,1 @@
+"""Files: input, pseudopotentials, results, checkpoints and other programs' formats."""

@@ -1,0 +1,205 @@
+"""Reading UPF pseudopotentials, versions 1 and 2.
+
+Real files are often not valid XML, so sections are found by their tags. No entity is ever expanded. The version is
+told from the header's form, because the label is sometimes wrong.
+"""
+
+import hashlib
+import re
+from pathlib import Path
+
+import numpy as np
+
+from minikcw import limits
+from minikcw.dft.pseudopotential import Pseudopotential, RadialFunction
+from minikcw.errors import InputError
+from minikcw.io import fortran
+from minikcw.io.text import decode, read_bytes
+from minikcw.planewaves.radial import MAX_L
+from minikcw.units import HARTREE_RY, Array
+
+_TAG = re.compile(r"""<(/?)(PP_[\w.]{1,40})((?:[^<>"']|"[^"]{0,2000}"|'[^']{0,2000}'){0,4000}+)>""", re.IGNORECASE)
+_ATTRIBUTE = re.compile(r"""(\w{1,60})\s*=\s*(?:"([^"]*)"|'([^']*)')""")
+_USE_INSTEAD = "Use a scalar-relativistic norm-conserving file, or remove dft.pseudo_dir to use the bundled ones."
+
+Section = tuple[dict[str, str], str]  # attributes and body
+
+
+class _Unusable(Exception):
+    """A well-formed file of a kind that minikcw cannot use."""
+
+
+def read_upf(path: str | Path) -> Pseudopotential:
+    return parse_upf(read_bytes(Path(path)), str(path))
+
+
+def parse_upf(data: bytes, name: str) -> Pseudopotential:
+    try:
+        return _parse(decode(data), hashlib.sha256(data).hexdigest())
+    except _Unusable as reason:
+        raise InputError(f"{name} {reason}. {_USE_INSTEAD}") from None
+    except (ValueError, IndexError, OverflowError) as reason:
+        raise InputError(f"{name} is not a readable UPF file: {str(reason)[:120]}. Get a fresh copy.") from None
+
+
+def functional_key(name: str) -> str | None:
+    """Our name for one of Quantum ESPRESSO's functionals, or None if we lack it."""
+    words = [word for word in re.split(r"[\s+-]+", name.upper().strip())[:4] if word not in ("NOGX", "NOGC")]
+    spellings = {
+        "lda": ["SLA PW", "PW"],
+        "lda-pz": ["SLA PZ", "PZ", "LDA"],
+        "pbe": ["PBE", "SLA PW PBX PBC", "SLA PW PBE PBE"],
+    }
+    return next((key for key, known in spellings.items() if " ".join(words) in known), None)
+
+
+def _sections(text: str) -> dict[str, list[Section]]:
+    """The sections by name, with PP_BETA.1, PP_BETA.2, … together under PP_BETA."""
+    found: dict[str, list[Section]] = {}
+    opened: dict[str, re.Match[str]] = {}
+    for tag in _TAG.finditer(text):
+        name = tag[2].upper().split(".")[0]
+        if not tag[1]:
+            opened[name] = tag
+        if (tag[1] or tag[3].endswith("/")) and (start := opened.pop(name, None)):
+            attributes = {key.lower(): (a or b).strip() for key, a, b in _ATTRIBUTE.findall(start[3])}
+            found.setdefault(name, []).append((attributes, text[start.end() : tag.start()]))
+            if len(found[name]) > 16 * limits.RADIAL_FUNCTIONS:
+                raise ValueError(f"it has too many {name} sections")
+    if "PP_HEADER" not in found:
+        raise ValueError("it has no PP_HEADER, so it is truncated or of another format")
+    if unclosed := {"PP_MESH", "PP_LOCAL", "PP_NONLOCAL", "PP_PSWFC", "PP_NLCC", "PP_RHOATOM"} & set(opened):
+        raise ValueError(f"it is truncated in {min(unclosed)}")
+    return found
+
+
+def _header(section: Section) -> dict[str, str]:
+    attributes, body = section
+    if attributes:
+        return attributes
+    lines = [line for line in body.splitlines() if line.strip()]
+    first = [line.split()[0] for line in lines]
+    return {
+        "element": first[1],
+        "pseudo_type": first[2],
+        "core_correction": first[3],
+        "functional": re.split(r"(?i)exchange", lines[4])[0].strip()[:20],
+        "z_valence": first[5],
+        "wfc_cutoff": first[7],
+        "mesh_size": first[9],
+        "number_of_proj": lines[10].split()[1],
+    }
+
+
+def _check_kind(header: dict[str, str], sections: dict[str, list[Section]]) -> None:
+    kind = header.get("pseudo_type", "NC").upper()
+    if kind == "PAW" or fortran.logical(header.get("is_paw", "")) or "PP_PAW" in sections:
+        raise _Unusable("is a PAW dataset, and minikcw needs norm-conserving pseudopotentials")
+    if kind in ("US", "USPP") or fortran.logical(header.get("is_ultrasoft", "")):
+        raise _Unusable("is ultrasoft, and minikcw needs norm-conserving pseudopotentials")
+    with_j = any(re.search(r"\s[0-3]\.50*\s", body) for _, body in sections.get("PP_ADDINFO", []))
+    if fortran.logical(header.get("has_so", "")) or with_j:
+        raise _Unusable("is fully relativistic, and minikcw has no spin–orbit coupling")
+    if kind == "1/R" or fortran.logical(header.get("is_coulomb", "")):
+        raise _Unusable("is a bare Coulomb potential, not a pseudopotential")
+
+
+def _values(text: str, what: str, size: int) -> Array:
+    try:
+        values = fortran.numbers(text)
+    except ValueError:
+        raise ValueError(f"{what} holds something that is not a number") from None
+    if not np.all(np.abs(values) < 1e30):
+        raise ValueError(f"{what} holds non-finite values")
+    if len(values) < size:
+        raise ValueError(f"{what} is truncated ({len(values)} of {size} values)")
+    return values[:size]
+
+
+def _parse(text: str, sha256: str) -> Pseudopotential:
+    sections = _sections(text)
+    header = _header(sections["PP_HEADER"][0])
+    _check_kind(header, sections)
+    if missing := {"element", "functional", "z_valence", "mesh_size"} - set(header):
+        raise ValueError(f"PP_HEADER has no {min(missing)}")
+    functional = functional_key(header["functional"])
+    if functional is None:
+        raise _Unusable(f"is for the functional {header['functional'][:40]!r}, and minikcw has only LDA and PBE")
+    size, valence = int(header["mesh_size"]), fortran.number(header["z_valence"])
+    if not 10 <= size <= limits.RADIAL_POINTS or not 0 < valence < 120:
+        raise ValueError(f"its mesh size ({size}) or valence charge ({valence:g}) is out of range")
+
+    def on_mesh(name: str) -> Array:
+        if name not in sections:
+            raise ValueError(f"it has no {name}, so it is truncated")
+        return _values(sections[name][0][1], name, size)
+
+    r = on_mesh("PP_R")
+    if r[0] < 0 or np.any(np.diff(r) <= 0) or r[9] > 5:
+        raise ValueError("its radial mesh does not rise steadily from zero")
+    # ONCV files state the wave vector up to which each projector was optimised.
+    optimised = re.search(r"qcut[ \t]*\n((?:[ \t\d.+-]+\n){1,5})", text)
+    q_cut = max((float(line.split()[-1]) for line in optimised[1].splitlines()), default=0) if optimised else 0
+    return Pseudopotential(
+        element=header["element"].capitalize(),
+        valence=valence,
+        functional=functional,
+        r=r,
+        dr=on_mesh("PP_RAB"),
+        local=on_mesh("PP_LOCAL") / HARTREE_RY,
+        projectors=_projectors(sections, int(header.get("number_of_proj", 0)), size),
+        orbitals=_orbitals(sections, size),
+        core_density=on_mesh("PP_NLCC") if fortran.logical(header.get("core_correction", "")) else np.zeros(size),
+        radial_density=on_mesh("PP_RHOATOM"),
+        suggested_cutoff_ry=fortran.number(header.get("wfc_cutoff") or "0") or q_cut**2,
+        sha256=sha256,
+    )
+
+
+def _projectors(sections: dict[str, list[Section]], count: int, size: int) -> tuple[RadialFunction, ...]:
+    """The projectors, combined within each l so that D is diagonal."""
+    if count == 0:
+        return ()
+    found = sections.get("PP_BETA", [])
+    if len(found) != count or count > limits.RADIAL_FUNCTIONS or "PP_DIJ" not in sections:
+        raise ValueError(f"it declares {count} projectors and holds {len(found)}, or has no PP_DIJ")
+    ls, betas = np.zeros(count, int), np.zeros((count, size))
+    version_2 = "angular_momentum" in found[0][0]
+    for i, (attributes, body) in enumerate(found):
+        if version_2:
+            ls[i] = int(attributes.get("angular_momentum", -1))
+            points = min(max(int(a.get("cutoff_radius_index") or size) or size for a, _ in found), size)
+        else:
+            title, length, body = body.strip().split("\n", 2)
+            ls[i], points = int(title.split()[1]), min(int(length.split()[0]), size)
+            body = " ".join(body.split()[:points])
+        betas[i, :points] = _values(body, "PP_BETA", points)
+    if ls.min() < 0 or ls.max() > MAX_L:
+        raise ValueError(f"a projector has an angular momentum outside 0 to {MAX_L}")
+    body = sections["PP_DIJ"][0][1]
+    if version_2:
+        strengths = _values(body, "PP_DIJ", count**2).reshape(count, count)
+    else:
+        strengths, lines = np.zeros((count, count)), body.strip().splitlines()
+        for line in lines[1 : 1 + int(lines[0].split()[0])]:
+            i, j, value = _values(" ".join(line.split()[:3]), "PP_DIJ", 3)
+            strengths[int(i) - 1, int(j) - 1] = strengths[int(j) - 1, int(i) - 1] = value
+    projectors = []
+    for l in sorted(set(ls.tolist())):
+        weights, mixing = np.linalg.eigh(strengths[np.ix_(ls == l, ls == l)] / HARTREE_RY)
+        projectors += [RadialFunction(l, f, w) for w, f in zip(weights, mixing.T @ betas[ls == l], strict=True) if w]
+    return tuple(projectors)
+
+
+def _orbitals(sections: dict[str, list[Section]], size: int) -> tuple[RadialFunction, ...]:
+    found = [(a.get("label", ""), a.get("l", ""), a.get("occupation", "0"), b) for a, b in sections.get("PP_CHI", [])]
+    if not found and "PP_PSWFC" in sections:
+        parts = re.split(r"(?im)^(.{1,80})wavefunction.*$", sections["PP_PSWFC"][0][1])
+        for title, body in zip(parts[1::2], parts[2::2], strict=True):
+            label, l, occupation = ["", *title.split()][-3:]
+            found.append((label, l, occupation, body))
+    return tuple(
+        RadialFunction(int(l), _values(body, "PP_PSWFC", size), fortran.number(occupation), label.lower())
+        for label, l, occupation, body in found[: limits.RADIAL_FUNCTIONS]
+        if 0 <= int(l) <= MAX_L
+    )

@@ -1,0 +1,1 @@
+"""The KI functional: orbital densities, screening parameters and the Hamiltonian."""

@@ -1,0 +1,49 @@
+"""Worker threads. FFTW, BLAS and the Numba loops release the GIL and each run on one thread per worker."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Worker threads start with an empty context, so a `map_` inside a `map_` runs serially.
+_pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def workers(count: int | None = None) -> Iterator[None]:
+    """Within this context, stages run on `count` threads (default: all cores). Results do not depend on it."""
+    count = count or available_cores()
+    executor = ThreadPoolExecutor(count)
+    token = _pool.set((executor, count))
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        _pool.reset(token)
+        executor.shutdown(wait=False, cancel_futures=True)
+
+
+def worker_count() -> int:
+    """The number of threads that a `map_` called from here would use."""
+    pool = _pool.get()
+    return pool[1] if pool else 1
+
+
+def map_(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Like `map`, in order, on the workers."""
+    pool, items = _pool.get(), list(items)
+    if pool is None or pool[1] == 1 or len(items) < 2:
+        return map(function, items)
+    return pool[0].map(function, items)

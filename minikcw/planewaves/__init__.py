@@ -1,0 +1,1 @@
+"""Plane-wave bases, FFTs, radial transforms and Coulomb kernels."""

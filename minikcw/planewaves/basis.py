@@ -1,0 +1,88 @@
+"""The plane waves exp(i(k+G)·r) inside a sphere, for wavefunctions and for densities."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from minikcw.crystal.lattice import points_within
+from minikcw.crystal.symmetry import Group
+from minikcw.planewaves import loops
+from minikcw.planewaves.fft import fft3, ifft3
+from minikcw.units import Array, Triple
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneWaves:
+    """G = miller·reciprocal. k is fractional. The order of the waves is arbitrary."""
+
+    reciprocal: Array
+    k: Array
+    miller: Array  # (n, 3) int32
+
+    @classmethod
+    def within(cls, reciprocal: Array, k: Array, radius: float) -> "PlaneWaves":
+        return cls(reciprocal, np.array(k, float), points_within(reciprocal, radius, k))
+
+    def __len__(self) -> int:
+        return len(self.miller)
+
+    @property
+    def vectors(self) -> Array:
+        """k + G, Cartesian."""
+        return (self.miller + self.k) @ self.reciprocal
+
+    @cached_property
+    def squares(self) -> Array:
+        """|k + G|²."""
+        vectors = self.vectors
+        return np.einsum("gi,gi->g", vectors, vectors)
+
+    def phases(self, position: Array) -> Array:
+        """exp(−i(k+G)·τ) for a fractional position τ."""
+        return loops.plane_wave(self.miller, self.k, -np.asarray(position, float))
+
+    def relabelled(self, k: Array) -> "PlaneWaves":
+        """The same waves, counted from a k that differs by a reciprocal lattice vector."""
+        return PlaneWaves(self.reciprocal, k, self.miller + np.rint(self.k - k).astype(np.int32))
+
+    def slots(self, grid: Triple) -> Array:
+        """The place of each G in the flattened Fourier transform of an array of shape `grid`."""
+        return loops.grid_slots(self.miller, np.array(grid))
+
+    def to_real(self, coefficients: Array, grid: Triple) -> Array:
+        """The periodic part Σ_G f_G exp(iG·r), on a grid that holds the whole sphere."""
+        box = np.zeros(grid, complex)
+        box.ravel()[self.slots(grid)] = coefficients
+        return ifft3(box)
+
+    def from_real(self, values: Array) -> Array:
+        """The inverse of `to_real`. Waves outside the sphere are dropped."""
+        return fft3(values).ravel()[self.slots(values.shape)] / values.size
+
+    def take_from(self, other: "PlaneWaves", coefficients: Array) -> Array:
+        """Coefficients given on `other`, put in this basis G by G, with zeros where `other` has no such G."""
+        return loops.match_rows(self.miller, other.miller, np.ascontiguousarray(coefficients))
+
+    def transformed(self, coefficients: Array, group: Group, operation: int) -> tuple["PlaneWaves", Array]:
+        """The columns of `coefficients` after one operation of the group, and the basis they are then in."""
+        matrix = group.on_k[operation]
+        coefficients = coefficients * self.phases(-group.translations[operation])[:, None].astype(coefficients.dtype)
+        basis = PlaneWaves(self.reciprocal, self.k @ matrix, (self.miller @ matrix.astype(float)).astype(np.int32))
+        return basis, coefficients.conj() if group.signs[operation] < 0 else coefficients
+
+
+class Symmetriser:
+    """Averages fields over a group that keeps their wave vector.
+
+    `mixing[g]` says how operation g mixes the components of a vector field. Scalars need none.
+    """
+
+    def __init__(self, basis: PlaneWaves, group: Group, mixing: Array | None = None) -> None:
+        self.mixing = np.ones((len(group), 1, 1)) if mixing is None else np.ascontiguousarray(mixing)
+        self.signs = group.signs
+        self.targets, self.phases = loops.symmetry_maps(basis.miller, basis.k, group.on_k, group.translations)
+
+    def __call__(self, fields: Array) -> Array:
+        """`fields` has shape (components, plane waves)."""
+        return loops.group_average(fields, self.targets, self.phases, self.signs, self.mixing)

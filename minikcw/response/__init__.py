@@ -1,0 +1,1 @@
+"""Linear response: the Hxc kernel, the Sternheimer solver and the dielectric tensor."""

@@ -1,0 +1,1 @@
+"""Wannier functions: trial orbitals, disentanglement, localisation and interpolation."""
