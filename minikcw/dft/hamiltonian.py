@@ -34,15 +34,10 @@ class Hamiltonian:
     def dtype(self) -> type:
         return self.projectors.dtype.type
 
-    def without_potential(self, bands: Array) -> Array:
-        """The kinetic and non-local terms."""
-        result = self.projectors @ (self.strengths[:, None] * overlap(self.projectors, bands))
-        result += self.kinetic[:, None] * bands
-        return result
-
     def _apply(self, bands: Array) -> Array:
         bands = np.ascontiguousarray(bands)
-        result = self.without_potential(bands)
+        result = self.projectors @ (self.strengths[:, None] * overlap(self.projectors, bands))
+        result += self.kinetic[:, None] * bands
         fft = self.grid.transformer(self.dtype)
         for first, sheet in fft.passes(bands.shape[1]):
             fft.load(bands, first, sheet, self.placement)
@@ -65,20 +60,26 @@ class KohnSham:
         self.model, self.potential = model, potential
         self._on_grid: dict[tuple[BandGrid, type], Array] = {}
 
+    def on_grid(self, dtype: type, coarse: bool) -> tuple[BandGrid, Array]:
+        """The band grid, and the local potential on it, divided by the number of points."""
+        key = grid, real = self.model.band_grid(coarse), real_type(dtype)
+        if key not in self._on_grid:
+            self._on_grid[key] = FieldMap(grid, self.model.density_basis).potential(self.potential, real)
+        return grid, self._on_grid[key]
+
     def at(
         self, basis: PlaneWaves, dtype: type = np.complex128, coarse: bool = False, projectors: Array | None = None
     ) -> Hamiltonian:
         """`projectors` saves computing them again for a basis that was used before."""
-        model, real, grid = self.model, real_type(dtype), self.model.band_grid(coarse)
-        if (grid, real) not in self._on_grid:
-            self._on_grid[grid, real] = FieldMap(grid, model.density_basis).potential(self.potential, real)
+        model, real = self.model, real_type(dtype)
+        grid, potential = self.on_grid(dtype, coarse)
         if projectors is None:
             projectors = model.atom_centred("projectors", basis, dtype)
         return Hamiltonian(
             kinetic=(basis.squares / 2).astype(real),
             projectors=projectors.astype(dtype, copy=False),
             strengths=model.projector_strengths.astype(real),
-            potential=self._on_grid[grid, real],
+            potential=potential,
             grid=grid,
             placement=grid.place(basis, dtype),
         )

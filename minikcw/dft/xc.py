@@ -36,6 +36,12 @@ class XcKernel:
     a: Array
     gradient_terms: tuple[Array, Array, Array, Array] | None  # b, c, g and ∇n
 
+    def __add__(self, other: "XcKernel") -> "XcKernel":
+        if self.gradient_terms is None or other.gradient_terms is None:
+            return XcKernel(self.a + other.a, None)
+        (b, c, g, grad_n), (other_b, other_c, other_g, _) = self.gradient_terms, other.gradient_terms
+        return XcKernel(self.a + other.a, (b + other_b, c + other_c, g + other_g, grad_n))
+
     def apply(self, basis: PlaneWaves, density: Array) -> Array:
         """f_xc·d for a density of any wave vector, in the same basis."""
         d = basis.to_real(density, self.a.shape)
@@ -105,9 +111,10 @@ class ExchangeCorrelation:
         a = second_derivative(e, [n, sigma], 0, 0)
         if channel == "spin":
             a = a + second_derivative(self.functional.correlation, [n, sigma, 0.0], 2, 2) / n**2
+        positive = sign > 0  # in a vacuum the density rings about zero; where it is negative, kcw.x has no kernel
         if grad_n is None:
-            return XcKernel(a * sign, None)
+            return XcKernel(a * positive, None)
         b = 2 * second_derivative(e, [n, sigma], 0, 1)
         c = 4 * second_derivative(e, [n, sigma], 1, 1)
         g = 2 * derivative(e, [n, sigma], 1)[1]
-        return XcKernel(a * sign, (b * counts, c * counts, g * counts, grad_n))
+        return XcKernel(a * positive, (b * counts, c * counts, g * counts, grad_n))

@@ -1,0 +1,82 @@
+"""The KI Hamiltonian on the mesh, in the basis of the orbitals, theory eqs. (14) and (15)."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from minikcw import progress
+from minikcw.dft.bands import MeshBands
+from minikcw.dft.model import Model
+from minikcw.koopmans.products import orbital_products
+from minikcw.koopmans.screening import Screening
+from minikcw.planewaves.basis import PlaneWaves
+from minikcw.response.kernel import HxcKernel
+from minikcw.units import Array
+from minikcw.wannier.orbitals import Orbitals
+from minikcw.wannier.overlaps import dagger
+
+
+@dataclass(frozen=True, eq=False)
+class KiHamiltonian:
+    """H^KI(k) = dft + correction, each of shape (k-points, orbitals, orbitals)."""
+
+    dft: Array
+    correction: Array
+    occupied: Array  # which orbitals are
+
+    def eigenvalues(self, matrices: Array) -> Array:
+        """Of matrices in this basis: the occupied levels, then the empty ones. The two sets are not coupled."""
+        sets = (matrices[..., part, :][..., part] for part in (self.occupied, ~self.occupied))
+        return np.concatenate([np.linalg.eigvalsh(matrix) for matrix in sets], axis=-1)
+
+    @property
+    def energies(self) -> Array:
+        """The KI eigenvalues on the mesh."""
+        return self.eigenvalues(self.dft + self.correction)
+
+
+def empty_state_potential(model: Model, bands: MeshBands, orbitals: Orbitals, kernel: HxcKernel) -> Array:
+    """X_mn(k) = ⟨w_km|f↑↑ ρ_n|w_n⟩ between the empty orbitals, without the Gygi–Baldereschi term."""
+    mesh, empty = bands.mesh, np.flatnonzero(~orbitals.occupied)
+    on_mesh = [(basis, w[:, empty]) for basis, w in orbitals.on_mesh(bands, model.shortcuts.dtype)]
+    products = orbital_products(model, mesh, on_mesh)
+    bases = [model.density_basis_at(q) for q in mesh.centred]
+
+    def column(n: int) -> Array:
+        densities = products.densities(n, bases)
+
+        def potential(q: int) -> tuple[PlaneWaves, Array]:
+            return bases[q], kernel.same_spin(bases[q], densities[q])
+
+        return products.matrix_elements(n, potential)
+
+    return np.stack(progress.tracked_map("KI Hamiltonian", column, range(len(empty))), axis=-1)
+
+
+def ki_hamiltonian(
+    model: Model,
+    bands: MeshBands,
+    orbitals: Orbitals,
+    kernel: HxcKernel,
+    screening: Screening,
+    hermitian: Literal["average", "upper"] = "average",
+    on_site_only: bool = False,
+) -> KiHamiltonian:
+    """Every orbital gets −½ α·unrelaxed on the diagonal, and the empty ones also α_n X_mn(k).
+
+    α_n X_mn is not Hermitian. "average" takes its Hermitian part. "upper" keeps its upper triangle, as kcw.x does,
+    which depends on the order of the orbitals. `on_site_only` keeps only X_nn(R = 0), which equals `unrelaxed`.
+    """
+    alphas, empty = screening.alphas, np.flatnonzero(~orbitals.occupied)
+    correction = np.tile(np.diag(-alphas * screening.unrelaxed / 2).astype(complex), (len(bands.mesh), 1, 1))
+    if len(empty):
+        if on_site_only:
+            x = np.diag(screening.unrelaxed[empty])
+        else:
+            x = empty_state_potential(model, bands, orbitals, kernel) + screening.madelung * np.eye(len(empty))
+        x = x * alphas[empty]
+        if hermitian == "upper":
+            x = np.triu(x) + np.triu(x, 1)
+        correction[:, empty[:, None], empty] += (x + dagger(x)) / 2
+    return KiHamiltonian(orbitals.hamiltonian(bands), correction, orbitals.occupied)

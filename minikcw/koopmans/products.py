@@ -1,0 +1,125 @@
+"""Sums over the mesh of products of orbitals: the densities ρ_q, and the matrix elements of a potential.
+
+Both sums are convolutions. `SupercellProducts` does them as products in real space on the supercell, at a cost of
+N_k log N_k. `DirectProducts` is its slow twin, with the sums written as in the paper.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from minikcw.crystal.kmesh import KMesh
+from minikcw.dft.model import Model
+from minikcw.planewaves.basis import PlaneWaves
+from minikcw.planewaves.fft import Grid, smooth_size, triple
+from minikcw.planewaves.loops import compiled
+from minikcw.units import Array, Triple
+from minikcw.wannier.orbitals import OnMesh
+
+Potential = Callable[[int], tuple[PlaneWaves, Array]]  # V_q and its basis, from the number of q
+
+
+@compiled
+def _square_modulus(values: Array) -> None:
+    for r in range(len(values)):
+        values[r] = values[r].real ** 2 + values[r].imag ** 2
+
+
+@compiled
+def _add_pair_density(density: Array, left: Array, right: Array) -> None:
+    for r in range(len(density)):
+        density[r] += np.conj(left[r]) * right[r]
+
+
+def in_supercell(basis: PlaneWaves, mesh: KMesh) -> PlaneWaves:
+    """The waves k + G as reciprocal lattice vectors of the supercell."""
+    shape = np.array(mesh.shape, np.int32)
+    miller = basis.miller * shape + np.rint(basis.k * shape).astype(np.int32)
+    return PlaneWaves(basis.reciprocal / shape[:, None], np.zeros(3), miller)
+
+
+def supercell_grid(model: Model, mesh: KMesh, span: float) -> Triple:
+    """A grid on the supercell whose Fourier box is `span` wide in every direction."""
+    lengths = np.linalg.norm(mesh.supercell(model.structure.cell), axis=1)
+    return triple([smooth_size(int(n) + 1) for n in span * lengths / (2 * np.pi)])
+
+
+class SupercellProducts:
+    def __init__(self, model: Model, mesh: KMesh, orbitals: OnMesh) -> None:
+        self.model, self.mesh, self.orbitals = model, mesh, orbitals
+        self.waves = [in_supercell(basis, mesh) for basis, _ in orbitals]
+
+    def orbital(self, n: int, shape: Triple) -> Grid:
+        """w_n(r) = (1/N_k) Σ_k exp(ik·r) w_kn(r)/√Ω on the supercell, theory eq. (3)."""
+        grid = Grid(shape, self.orbitals[0][1].dtype.type)
+        grid.values[...] = 0
+        scale = 1 / (len(self.mesh) * np.sqrt(self.model.structure.volume))
+        for waves, (_, coefficients) in zip(self.waves, self.orbitals, strict=True):
+            grid.values.ravel()[waves.slots(shape)] = coefficients[:, n] * scale
+        grid.to_real()
+        return grid
+
+    def densities(self, n: int, bases: Sequence[PlaneWaves]) -> list[Array]:
+        """ρ_q of orbital n in each basis, theory eq. (7)."""
+        radius = np.sqrt(max(basis.squares.max(initial=0) for basis in bases))
+        shape = supercell_grid(self.model, self.mesh, 2 * self.model.wave_radius + radius)
+        grid = self.orbital(n, shape)
+        _square_modulus(grid.values.ravel())
+        grid.to_reciprocal()
+        scale = len(self.mesh) / grid.values.size
+        return [grid.values.ravel()[in_supercell(basis, self.mesh).slots(shape)] * scale for basis in bases]
+
+    def matrix_elements(self, n: int, potential: Potential) -> Array:
+        """⟨w_km|V|w_n⟩ for all k and m, where V = (1/N_q) Σ_q exp(iq·r) V_q(r) is real."""
+        shape = supercell_grid(self.model, self.mesh, 4 * self.model.wave_radius)
+        field = Grid(shape, self.orbitals[0][1].dtype.type)
+        field.values[...] = 0
+        for q, opposite in enumerate(self.mesh.index(-self.mesh.points)):
+            if q <= opposite:  # −q adds the complex conjugate
+                basis, values = potential(q)
+                field.values.ravel()[in_supercell(basis, self.mesh).slots(shape)] = values * (1 + (q < opposite))
+        field.to_real()
+        grid = self.orbital(n, shape)
+        grid.values *= field.values.real
+        grid.to_reciprocal()
+        scale = np.sqrt(self.model.structure.volume) / grid.values.size
+        return scale * np.array(
+            [
+                grid.values.ravel()[waves.slots(shape)] @ coefficients.conj()
+                for waves, (_, coefficients) in zip(self.waves, self.orbitals, strict=True)
+            ]
+        )
+
+
+class DirectProducts:
+    def __init__(self, model: Model, mesh: KMesh, orbitals: OnMesh) -> None:
+        self.model, self.mesh, self.orbitals = model, mesh, orbitals
+
+    def _periodic_part(self, n: int, k: Array) -> Array:
+        basis, coefficients = self.orbitals[int(self.mesh.index(k))]
+        return basis.relabelled(k).to_real(coefficients[:, n], self.model.grid)
+
+    def densities(self, n: int, bases: Sequence[PlaneWaves]) -> list[Array]:
+        """ρ_q(r) = (1/N_k Ω) Σ_k w*_k(r) w_k+q(r)."""
+        at_k, results = [self._periodic_part(n, k).ravel() for k in self.mesh.centred], []
+        for basis in bases:
+            density = np.zeros(self.model.grid, complex)
+            for k, w in zip(self.mesh.centred, at_k, strict=True):
+                _add_pair_density(density.ravel(), w, self._periodic_part(n, k + basis.k).ravel())
+            results.append(basis.from_real(density) / (len(self.mesh) * self.model.structure.volume))
+        return results
+
+    def matrix_elements(self, n: int, potential: Potential) -> Array:
+        """(1/N_q) Σ_q (1/Ω) ∫ V*_q(r) w*_km(r) w_k+q,n(r) dr."""
+        potentials = [(basis.k, basis.to_real(v, self.model.grid)) for basis, v in map(potential, range(len(self.mesh)))]
+        rows = []
+        for basis, coefficients in self.orbitals:
+            product = np.zeros(self.model.grid, complex)
+            for q, v in potentials:
+                _add_pair_density(product.ravel(), v.ravel(), self._periodic_part(n, basis.k + q).ravel())
+            rows.append(basis.from_real(product) @ coefficients.conj() / len(self.mesh))
+        return np.array(rows)
+
+
+def orbital_products(model: Model, mesh: KMesh, orbitals: OnMesh) -> SupercellProducts | DirectProducts:
+    return (SupercellProducts if model.shortcuts.supercell else DirectProducts)(model, mesh, orbitals)

@@ -1,0 +1,43 @@
+"""Fourier interpolation of a matrix between Wannier functions, theory eq. (16)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from minikcw.crystal.kmesh import KMesh
+from minikcw.crystal.lattice import images
+from minikcw.units import Array
+
+_TIE = 5e-3  # bohr: images whose distances differ by less share the weight
+
+
+@dataclass(frozen=True, eq=False)
+class RealSpaceMatrix:
+    """H_mn(R) = ⟨w_0m|H|w_Rn⟩, with each element on the nearest periodic image of its pair of centres."""
+
+    cells: Array  # R, integers
+    matrices: Array
+
+    @classmethod
+    def from_mesh(cls, on_mesh: Array, mesh: KMesh, cell: Array, centres: Array) -> "RealSpaceMatrix":
+        size = len(centres)
+        folded = np.fft.fftn(on_mesh.reshape(*mesh.shape, size, size), axes=(0, 1, 2), norm="forward")
+        folded = folded.reshape(on_mesh.shape)
+        cells, elements, values = [], [], []
+        for m in range(size):
+            separations = images(mesh.supercell(cell), (mesh.integers @ cell)[:, None] + centres - centres[m])
+            distances = np.sqrt(np.einsum("...i,...i->...", separations, separations))
+            nearest = distances < distances.min(axis=-1, keepdims=True) + _TIE
+            r, n, image = np.nonzero(nearest)
+            cells.append(np.rint((separations[r, n, image] - centres[n] + centres[m]) @ np.linalg.inv(cell)))
+            elements.append(m * size + n)
+            values.append(folded[r, m, n] / nearest.sum(axis=-1)[r, n])
+        integers = np.vstack(cells).astype(int)
+        _, first, row = np.unique(integers @ [2**40, 2**20, 1], return_index=True, return_inverse=True)
+        matrices = np.zeros((len(first), size * size), complex)
+        matrices[row, np.concatenate(elements)] = np.concatenate(values)
+        return cls(integers[first], matrices.reshape(-1, size, size))
+
+    def at(self, k: Array) -> Array:
+        """H(k) = Σ_R exp(ik·R) H(R), for one fractional k or many."""
+        return np.tensordot(np.exp(2j * np.pi * (k @ self.cells.T)), self.matrices, axes=1)

@@ -1,0 +1,132 @@
+"""The whole set of orbitals that the KI functional acts on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from minikcw import parallel, progress
+from minikcw.dft.bands import DEGENERATE, BlochStates, MeshBands
+from minikcw.dft.hamiltonian import overlap
+from minikcw.dft.model import Model
+from minikcw.planewaves.basis import PlaneWaves
+from minikcw.units import Array
+from minikcw.wannier.blocks import Block, WannierBlock, check_block, wannierise
+from minikcw.wannier.localise import spread
+from minikcw.wannier.overlaps import Overlaps, compute_overlaps, dagger
+from minikcw.wannier.trial import project
+
+OnMesh = list[tuple[PlaneWaves, Array]]  # at each k, the basis and one column of coefficients per orbital
+
+
+@dataclass(frozen=True, eq=False)
+class Orbitals:
+    """Blocks in the order of the input. Occupied and empty states never share a block."""
+
+    blocks: tuple[WannierBlock, ...]
+    num_occupied: int
+
+    def __len__(self) -> int:
+        return sum(map(len, self.blocks))
+
+    @cached_property
+    def block_of(self) -> Array:
+        return np.repeat(np.arange(len(self.blocks)), [len(block) for block in self.blocks])
+
+    @cached_property
+    def occupied(self) -> Array:
+        return np.array([block.bands[0] < self.num_occupied for block in self.blocks])[self.block_of]
+
+    @property
+    def centres(self) -> Array:
+        return np.vstack([block.centres for block in self.blocks])
+
+    @property
+    def spreads(self) -> Array:
+        return np.concatenate([block.spreads for block in self.blocks])
+
+    @cached_property
+    def gauge(self) -> Array:
+        """U(k) of all blocks together, shape (k-points, bands up to the highest one used, orbitals)."""
+        bands = 1 + max(block.bands[-1] for block in self.blocks)
+        gauge = np.zeros((len(self.blocks[0].gauge), bands, len(self)), complex)
+        for index, block in enumerate(self.blocks):
+            gauge[:, block.bands[:, None], np.flatnonzero(self.block_of == index)] = block.gauge
+        return gauge
+
+    def hamiltonian(self, bands: MeshBands) -> Array:
+        """H^DFT(k) = U†(k) ε(k) U(k)."""
+        return dagger(self.gauge) @ (bands.energies[:, : self.gauge.shape[1], None] * self.gauge)
+
+    def on_mesh(self, bands: MeshBands, dtype: type = np.complex128) -> OnMesh:
+        """The basis and the coefficients of w_kn at each k."""
+
+        def at_k(index: int) -> tuple[PlaneWaves, Array]:
+            states = bands.at(index, slice(self.gauge.shape[1]))
+            return states.basis, (states.coefficients @ self.gauge[index]).astype(dtype)
+
+        return list(parallel.map_(at_k, range(len(bands.mesh))))
+
+
+def wannier_orbitals(model: Model, bands: MeshBands, blocks: Sequence[Block], max_iterations: int = 5000) -> Orbitals:
+    """Wannier functions of each block in turn."""
+    energies, kpoints = bands.energies, bands.mesh.points
+    for block in blocks:
+        check_block(block, energies, kpoints)
+    overlaps = compute_overlaps(bands)
+    projections = project(model, bands, [trial for block in blocks for trial in block.trials])
+    parts = np.split(projections, np.cumsum([len(block.trials) for block in blocks])[:-1], axis=2)
+    done = progress.tracked_map(
+        "Wannier functions",
+        lambda i: wannierise(blocks[i], energies, kpoints, overlaps, parts[i], model.structure.cell, max_iterations),
+        range(len(blocks)),
+    )
+    return Orbitals(tuple(done), model.num_occupied)
+
+
+def canonical_orbitals(model: Model, bands: MeshBands, count: int) -> Orbitals:
+    """The lowest `count` Kohn–Sham orbitals at Γ, as one occupied and one empty block."""
+    overlaps = compute_overlaps(bands)
+    centre = model.structure.positions.mean(axis=0)
+    states = bands.at(0)
+    gauge = _real_gauge(states, overlaps, centre)
+    blocks = []
+    for group in np.split(np.arange(count), [model.num_occupied]):
+        if len(group):
+            # A level that is cut by `count` draws on the spare bands above it.
+            rows = np.flatnonzero(np.abs(gauge[:, group]).sum(axis=1) > 0)
+            own = gauge[np.ix_(rows, group)][None]
+            result = spread(overlaps.of_bands(rows).in_gauge(own), np.tile(centre, (len(group), 1)))
+            none = np.zeros(0)
+            blocks.append(
+                WannierBlock(rows, own, own, np.inf, result.centres, result.spreads, result.invariant, none, none)
+            )
+    return Orbitals(tuple(blocks), model.num_occupied)
+
+
+def _real_gauge(states: BlochStates, overlaps: Overlaps, centre: Array) -> Array:
+    """Real, reproducible combinations within each degenerate level.
+
+    They are the eigenfunctions of Σ_b c_b cos b·(r − centre), with unequal c_b that tell the directions apart.
+    """
+    b = overlaps.stencil.vectors[: len(overlaps.stencil.vectors) // 2]
+    factors = np.sqrt(np.arange(2, len(b) + 2)) * np.exp(1j * b @ centre)
+    operator = np.tensordot(factors, overlaps.matrices[0, : len(b)], axes=1)
+    operator = operator + dagger(operator)
+    levels = np.split(np.arange(len(states.energies)), np.flatnonzero(np.diff(states.energies) > DEGENERATE / 10) + 1)
+    return block_diag(*(np.linalg.eigh(operator[np.ix_(level, level)])[1] for level in levels))
+
+
+def imaginary_fractions(on_mesh: OnMesh, opposite: Array) -> Array:
+    """The part of each orbital's norm that no overall phase can make real: (1 − |∫w²|)/2.
+
+    `opposite` holds the number of the point −k for each k.
+    """
+    integral = 0
+    for (basis, w), other in zip(on_mesh, opposite, strict=True):
+        other_basis, other_w = on_mesh[other]
+        mirrored = PlaneWaves(basis.reciprocal, -other_basis.k, -other_basis.miller).relabelled(basis.k)
+        integral += overlap(w.conj(), basis.take_from(mirrored, other_w)).diagonal()
+    return (1 - np.abs(integral) / len(on_mesh)) / 2

@@ -1,0 +1,63 @@
+"""The Kohn–Sham Hamiltonian between mesh points, computed there directly and put in the mesh's Wannier gauge."""
+
+import numpy as np
+
+from minikcw.crystal.kmesh import KMesh
+from minikcw.crystal.lattice import points_within, reduced_cell
+from minikcw.dft.bands import BlochStates
+from minikcw.dft.hamiltonian import overlap
+from minikcw.units import HARTREE_EV, Array
+from minikcw.wannier.blocks import WannierBlock
+from minikcw.wannier.disentangle import nearest_unitary
+from minikcw.wannier.orbitals import OnMesh
+from minikcw.wannier.overlaps import dagger
+
+FROZEN_FADE = 0.4 / HARTREE_EV  # over this range at the top of the frozen window, states are released gradually
+
+
+def surrounding_points(mesh: KMesh, reciprocal: Array, k: Array) -> tuple[Array, Array]:
+    """Mesh points near k, nearest first, with weights that are exact on the mesh and for linear functions.
+
+    The weights (moving least squares) depend on distances alone, so they keep the crystal's symmetry.
+    """
+    cell = reciprocal / np.array(mesh.shape)[:, None]
+    radius = 1.3 * np.linalg.norm(reduced_cell(cell), axis=1).max()
+    points = points_within(cell, radius, -k * mesh.shape) / np.array(mesh.shape)
+    offsets = (points - k) @ reciprocal / radius
+    order = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")
+    points, offsets = points[order], offsets[order]
+    distances = np.linalg.norm(offsets, axis=1)
+    if distances[0] < 1e-5:
+        return points[:1], np.ones(1)
+    closeness = (1 - distances) / distances
+    linear = np.column_stack([np.ones(len(points)), offsets])
+    return points, closeness * np.linalg.pinv(closeness[:, None] * linear)[0]
+
+
+def projections_between(
+    states: BlochStates, mesh: KMesh, on_mesh: OnMesh, centres: Array
+) -> Array:
+    """⟨ψ_mk|w_n⟩ at any k, theory eq. (17).
+
+    An orbital's Fourier transform is known on the mesh, and it is smooth once the phase of its centre is taken out.
+    """
+    basis = states.basis
+    transform = 0
+    for point, weight in zip(*surrounding_points(mesh, basis.reciprocal, basis.k), strict=True):
+        there, coefficients = on_mesh[int(mesh.index(point))]
+        factors = weight * np.exp(-1j * centres @ ((basis.k - point) @ basis.reciprocal))
+        transform += basis.take_from(there.relabelled(point), coefficients) * factors.astype(coefficients.dtype)
+    return overlap(states.coefficients, np.asarray(transform))
+
+
+def block_hamiltonian(block: WannierBlock, energies: Array, projections: Array) -> Array:
+    """H^DFT of one block at a k where all bands have these `energies`, and these `projections` on its orbitals."""
+    bands = block.bands[block.bands < len(energies)]
+    energies, gauge = energies[bands], nearest_unitary(projections[bands])
+    if len(bands) > len(block):
+        # The subspace holds the frozen states, and for the rest lies closest to the projections.
+        depth = np.clip((block.frozen_max - energies) / FROZEN_FADE, 0, 1)
+        merit = gauge @ dagger(gauge) + np.diag(1e3 * depth**4)
+        subspace = np.linalg.eigh(merit)[1][:, -len(block) :]
+        gauge = subspace @ nearest_unitary(dagger(subspace) @ gauge)
+    return dagger(gauge) @ (energies[:, None] * gauge)
