@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -47,3 +47,11 @@ def map_(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     if pool is None or pool[1] == 1 or len(items) < 2:
         return map(function, items)
     return pool[0].map(function, items)
+
+
+def as_finished(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Like `map_`, but each result comes as soon as it is ready."""
+    pool = _pool.get()
+    if pool is None or pool[1] == 1:
+        return map(function, items)
+    return (future.result() for future in as_completed([pool[0].submit(function, item) for item in items]))

@@ -96,10 +96,13 @@ class Model:
         return triple([smooth_size(int(n), int(f)) for n, f in zip(self.least_grid, factors, strict=True)])
 
     def band_grid(self, coarse: bool = False) -> BandGrid:
-        """The grid on which potentials act on bands, for any k or k + q with coordinates in [−1, 1]."""
+        """The grid on which potentials act on bands, for any k or k + q with coordinates in [−1, 1].
+
+        A molecule has no coarse grid: f_xc is so large in its vacuum that it would magnify the aliasing.
+        """
         extent = self.wave_radius * np.linalg.norm(self.structure.cell, axis=1) / (2 * np.pi)
         points = np.maximum(np.ceil(COARSE_FRACTION * self.least_grid), np.floor(2 * extent) + 1)
-        return BandGrid.at_least(points if coarse else self.least_grid, np.floor(extent + 1 + 1e-6))
+        return BandGrid.at_least(points if coarse and not self.isolated else self.least_grid, np.floor(extent + 1 + 1e-6))
 
     @cached_property
     def image_correction(self) -> Array:

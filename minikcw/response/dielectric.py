@@ -79,5 +79,5 @@ def dielectric_tensor(model: Model, ground: GroundState, rpa: bool = False, max_
     response = np.mean(rotations @ by_k.sum(axis=0) @ rotations.transpose(0, 2, 1), axis=0)
     tensor = np.eye(3) - 2 * np.pi / model.structure.volume * (response + response.T)
     traces = np.trace(by_k, axis1=1, axis2=2)
-    excess = (traces / traces.sum() / ground.weights - 1) * ground.weights.min()
-    return Dielectric(tensor, float(excess.max()))
+    stars = [len(model.symmetry) / len(model.symmetry.keeping_point(bands.basis.k)) for bands in ground.states]
+    return Dielectric(tensor, float(np.max((traces / traces.sum() - ground.weights) / stars)))

@@ -1,0 +1,3 @@
+from minikcw.cli import entry_point
+
+entry_point()

@@ -1,0 +1,184 @@
+"""The command line. Each command imports what it needs when it runs, so that --help answers at once."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from minikcw import __version__
+from minikcw.errors import MinikcwError
+from minikcw.stage_names import STAGES
+
+
+def _changes(args: argparse.Namespace) -> dict[str, Any]:
+    return {key: getattr(args, key) for key in ("kmesh", "ecutwfc_ry", "quality", "functional")}
+
+
+def _folder(args: argparse.Namespace) -> Path:
+    return args.out or Path(Path(args.input.removeprefix("example:")).stem + ".minikcw")
+
+
+def _warn(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+
+
+def _run(args: argparse.Namespace) -> int:
+    from minikcw.report.terminal import showing_progress
+    from minikcw.workflow.run import run_on_ranks
+
+    output = {"orbitals": args.write_orbitals, "wannier90": args.write_wannier90}
+    output = {key: value for key, value in output.items() if value}
+    with showing_progress():
+        result = run_on_ranks(
+            args.input, _folder(args), args.workers, args.stop_after, output=output or None, **_changes(args)
+        )
+    if result:
+        if not (sys.stdout.isatty() and sys.stderr.isatty()):  # the summary repeats them
+            _warn(result.warnings)
+        print(f"{result}\nFiles are in {_folder(args)}.")
+    return 0
+
+
+def _init(args: argparse.Namespace) -> int:
+    from minikcw.report.terminal import showing_progress
+    from minikcw.workflow.init import commented_input
+
+    with showing_progress():
+        text = commented_input(args.input, args.out, args.workers, **_changes(args))
+    print(text, end="")
+    return 0
+
+
+def _converge(args: argparse.Namespace) -> int:
+    from minikcw.report.terminal import showing_progress
+    from minikcw.workflow.convergence import converge
+
+    with showing_progress():
+        series = converge(args.input, args.kmeshes, args.cutoffs_ry, _folder(args), args.workers, **_changes(args))
+    _warn(series.warnings)
+    print(f"{series}\nFiles are in {_folder(args)}.")
+    return 0
+
+
+def _finite_difference(args: argparse.Namespace) -> int:
+    from minikcw.report.terminal import showing_progress
+    from minikcw.workflow.cross_check import finite_difference
+
+    with showing_progress():
+        check = finite_difference(args.input, args.orbital, args.delta, _folder(args), args.workers, **_changes(args))
+    print(check)
+    return 0
+
+
+def _validate(args: argparse.Namespace) -> int:
+    from minikcw.report.terminal import showing_progress
+    from minikcw.workflow.validate import validate
+
+    with showing_progress():
+        verdict = validate(args.folder, args.qe_orbitals, args.tolerance_scale, args.out, args.workers)
+    _warn(verdict.warnings)
+    print(json.dumps(verdict.to_dict(), indent=1) if args.json else verdict)
+    return 0 if verdict.agrees else 1
+
+
+def _export_qe(args: argparse.Namespace) -> int:
+    from minikcw.report.terminal import showing_progress
+    from minikcw.workflow.export import export_qe
+
+    with showing_progress():
+        _warn(export_qe(args.input, args.dir, args.out, args.workers, **_changes(args)))
+    print(f"Wrote the inputs to {args.dir}. Start them with: sh run.sh")
+    return 0
+
+
+def _compare(args: argparse.Namespace) -> int:
+    from minikcw.report.comparison import compare
+
+    verdict = compare(args.first, args.second, args.tolerance_scale)
+    _warn(verdict.warnings)
+    print(json.dumps(verdict.to_dict(), indent=1) if args.json else verdict)
+    return 0 if verdict.agrees else 1
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="minikcw",
+        description="Koopmans (KI) band structures from a crystal structure.",
+        epilog="Exit status: 0 done (or agrees), 1 the calculation failed (or disagrees), 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"minikcw {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    work = argparse.ArgumentParser(add_help=False)
+    work.add_argument("--out", type=Path, metavar="DIR", help="folder for results and checkpoints; reuse it to resume")
+    work.add_argument("--workers", type=int, metavar="N", help="threads (default: the cores available)")
+    job = argparse.ArgumentParser(add_help=False, parents=[work])
+    job.add_argument(
+        "input", metavar="INPUT", help="TOML input, structure file, pw.x input, koopmans JSON, or example:NAME"
+    )
+    job.add_argument("--quality", choices=("quick", "normal", "precise"), help="sets the automatic cutoff and meshes")
+    job.add_argument("--kmesh", type=int, nargs=3, metavar=("A", "B", "C"), help="mesh of the Wannier functions")
+    job.add_argument("--ecutwfc-ry", type=float, metavar="X", help="plane-wave cutoff")
+    job.add_argument("--functional", choices=("lda", "pbe"), help="picks the bundled pseudopotentials")
+    judge = argparse.ArgumentParser(add_help=False)
+    judge.add_argument("--json", action="store_true", help="print the comparison as JSON")
+    judge.add_argument("--tolerance-scale", type=float, default=1.0, metavar="X", help="multiplies all tolerances")
+
+    def command(name: str, action: Any, text: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=text, description=text, parents=list(parents))
+        subparser.set_defaults(action=action)
+        return subparser
+
+    run = command("run", _run, "compute the KI bands", job)
+    run.add_argument("--stop-after", choices=STAGES, metavar="STAGE", help="one of " + ", ".join(STAGES))
+    run.add_argument("--write-orbitals", choices=("cube", "xsf"), help="write every orbital in this format")
+    run.add_argument("--write-wannier90", action="store_true", help="write _hr.dat, _u.mat and _centres.xyz")
+    command("init", _init, "print a commented input with every automatic choice written out", job)
+    converge = command("converge", _converge, "repeat a calculation over meshes or cutoffs", job)
+    series = converge.add_mutually_exclusive_group(required=True)
+    series.add_argument("--kmeshes", nargs="+", metavar="N|AxBxC", help="for example 2 3 4, or 3x3x2 6x6x4")
+    series.add_argument("--cutoffs-ry", nargs="+", type=float, metavar="X")
+    check = command("finite-difference", _finite_difference, "check one orbital's α in the supercell", job)
+    check.add_argument("--orbital", type=int, default=1, metavar="N", help="counted from 1")
+    check.add_argument("--delta", type=float, default=0.01, help="the fraction of an electron to add and remove")
+    validate = command("validate", _validate, "recompute a Quantum ESPRESSO run and compare", work, judge)
+    validate.add_argument("folder", type=Path, metavar="QE_FOLDER")
+    validate.add_argument("--qe-orbitals", action="store_true", help="take the orbitals from QE's .save and U matrices")
+    export = command("export-qe", _export_qe, "write the QE, Wannier90 and kcw.x inputs for a calculation", job)
+    export.add_argument("dir", type=Path, metavar="DIR")
+    compare = command("compare", _compare, "compare two results within tolerances", judge)
+    compare.add_argument("first", type=Path, metavar="A.json")
+    compare.add_argument("second", type=Path, metavar="B.json")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    args = build_parser().parse_args(arguments)
+    try:
+        return int(args.action(args))
+    except MinikcwError as error:
+        print(f"minikcw: {error}", file=sys.stderr)
+        return error.exit_status
+    except MemoryError:
+        print("minikcw: Out of memory. Reduce kmesh, dft.ecutwfc_ry or --workers, and run again.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("minikcw: Interrupted. The checkpoint is kept: the same command resumes.", file=sys.stderr)
+        return 130
+
+
+def entry_point() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # workers are our own threads, so BLAS need not start any
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    status = main()
+    if status:  # do not wait for tasks that workers are still busy with
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)

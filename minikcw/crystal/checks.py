@@ -1,0 +1,43 @@
+"""Refusing structures that make no sense, and bringing crystals to their standard primitive cell."""
+
+import numpy as np
+
+from minikcw import limits
+from minikcw.crystal.lattice import nearest_image_distance, shortest_vector
+from minikcw.crystal.structure import Structure
+from minikcw.crystal.symmetry import call_spglib
+from minikcw.errors import InputError
+from minikcw.units import BOHR_ANGSTROM
+
+CLOSEST_ANGSTROM = 0.5  # shorter than any bond
+SYMMETRY_ANGSTROM = 0.005  # atoms this close to a symmetric arrangement are moved on to it
+
+
+def check_structure(structure: Structure) -> None:
+    lengths = np.linalg.norm(structure.cell, axis=1)
+    if lengths.max() * BOHR_ANGSTROM > limits.CELL_ANGSTROM:
+        raise InputError(f"The cell is longer than the limit of {limits.CELL_ANGSTROM:g} Å. Check its units.")
+    if structure.volume <= 1e-4 * lengths.prod() or shortest_vector(structure.cell) * BOHR_ANGSTROM < CLOSEST_ANGSTROM:
+        raise InputError("The cell is singular: its three vectors span almost no volume. Check them, and their units.")
+    separations = structure.positions[:, None] - structure.positions
+    distances = nearest_image_distance(structure.cell, separations) * BOHR_ANGSTROM + np.diag([np.inf] * len(separations))
+    if distances.min() < CLOSEST_ANGSTROM:
+        i, j = np.unravel_index(distances.argmin(), distances.shape)
+        raise InputError(
+            f"Atoms {i + 1} ({structure.symbols[i]}) and {j + 1} ({structure.symbols[j]}) overlap: they are "
+            f"{distances.min():.3f} Å apart. Remove the duplicate, or check the coordinates and their units."
+        )
+
+
+def standard_primitive(structure: Structure) -> Structure:
+    """spglib's primitive cell, in its standard orientation, with the symmetry made exact."""
+    order = np.argsort(structure.symbols, kind="stable")
+    ordered = Structure(structure.cell, tuple(structure.symbols[i] for i in order), structure.fractional[order])
+    cell, fractional, numbers = call_spglib(
+        "standardize_cell", ordered, to_primitive=True, symprec=SYMMETRY_ANGSTROM / BOHR_ANGSTROM
+    )
+    return Structure(cell, tuple(ordered.species[n] for n in numbers), np.round(fractional, 12) % 1)
+
+
+def space_group_name(structure: Structure, tolerance: float) -> str:
+    return str(call_spglib("get_spacegroup", structure, symprec=tolerance))

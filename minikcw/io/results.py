@@ -1,0 +1,166 @@
+"""The schema of results.json. Parts that a run did not reach are None; docs/results.md describes every key."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationError
+
+from minikcw.errors import InputError
+from minikcw.io.text import read_text
+from minikcw.limits import FILE_BYTES
+from minikcw.units import Array
+
+FORMAT = 1
+
+Numbers = Annotated[Array, PlainValidator(lambda value: np.array(value, float)), PlainSerializer(np.ndarray.tolist)]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class Spectrum(Record):
+    """The levels of one functional."""
+
+    eigenvalues_ev: Numbers | None = None
+    vbm_on_mesh_ev: float | None = None
+    gap_on_mesh_ev: float | None = None
+    gap_ev: float | None = None
+    vbm_ev: float | None = None
+    vbm_kpoint: Numbers | None = None
+    cbm_kpoint: Numbers | None = None
+    direct: bool | None = None
+    ionisation_energies_ev: Numbers | None = None
+
+
+class DftResult(Spectrum):
+    functional: str
+    total_energy_ry: float
+    hartree_energy_ry: float
+    xc_energy_ry: float
+    ewald_energy_ry: float
+    fft_grid: tuple[int, int, int]
+    scf_accuracy_ry: Numbers
+
+
+class KiResult(Spectrum):
+    degeneracy_splitting_ev: float
+
+
+class DielectricResult(Record):
+    eps_inf: Numbers
+    peak_share: float | None = None
+
+
+class BlockResult(Record):
+    bands: tuple[int, int]
+    num_orbitals: int
+    occupied: bool
+    omega_i_angstrom2: float
+    omega_angstrom2: float
+    disentanglement_angstrom2: Numbers
+    localisation_angstrom2: Numbers
+    dft_mean_ev: float | None = None
+    ki_mean_ev: float | None = None
+    dft_width_ev: float | None = None
+    ki_width_ev: float | None = None
+
+
+class OrbitalResult(Record):
+    block: int
+    occupied: bool
+    centre_angstrom: Numbers
+    spread_angstrom2: float
+    site: str
+    character: str
+    imaginary_fraction: float
+    same_as: int | None = None
+    self_hartree_ev: float | None = None
+    unrelaxed_ev: float | None = None
+    relaxed_ev: float | None = None
+    alpha: float | None = None
+
+
+class ScreeningResult(Record):
+    iterations: list[int]
+
+
+class BandsResult(Record):
+    kpoints: Numbers
+    distances_per_angstrom: Numbers
+    labels: list[tuple[int, str]]
+    special_points: dict[str, Numbers]
+    dft_ev: Numbers
+    ki_ev: Numbers
+    interpolation_error_ev: float
+    interpolation_error_near_gap_ev: float
+
+
+class DosResult(Record):
+    energies_ev: Numbers
+    dft_per_ev: Numbers
+    ki_per_ev: Numbers
+
+
+class Results(Record):
+    format: int = FORMAT
+    formula: str
+    space_group: str
+    warnings: list[str] = []
+    notes: list[str] = []
+    seconds: dict[str, float]
+    peak_memory_mb: float
+    reused: list[str]
+    versions: dict[str, str]
+    pseudopotential_sha256: dict[str, str]
+    input: dict[str, Any]
+    kpoints: Numbers
+    dft: DftResult
+    dielectric: DielectricResult | None = None
+    blocks: list[BlockResult] = []
+    orbitals: list[OrbitalResult] = []
+    screening: ScreeningResult | None = None
+    ki: KiResult | None = None
+    bands: BandsResult | None = None
+    dos: DosResult | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def to_json(self) -> str:
+        """One line per key down to the second level, so that the file can be read and compared by eye."""
+
+        def lines(value: Any, depth: int) -> str:
+            indent = "\n" + " " * (depth + 1)
+            if isinstance(value, dict) and value and depth < 2:
+                members = (f"{indent}{json.dumps(key)}: {lines(item, depth + 1)}" for key, item in value.items())
+                return "{" + ",".join(members) + indent[:-1] + "}"
+            if isinstance(value, list) and value and isinstance(value[0], dict):
+                return "[" + ",".join(indent + json.dumps(item) for item in value) + indent[:-1] + "]"
+            return json.dumps(value)
+
+        return lines(self.to_dict(), 0) + "\n"
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Read a results.json, or the one in a folder."""
+        try:
+            return cls.model_validate(read_results(Path(path)))
+        except (ValidationError, TypeError) as error:
+            raise InputError(f"{path} is not a complete minikcw result: {str(error)[:200]}") from None
+
+
+def read_results(path: Path) -> dict[str, Any]:
+    """The content of a results.json, or of any file that holds a part of one."""
+    path = path / "results.json" if path.is_dir() else path
+    try:
+        data = json.loads(read_text(path, 4 * FILE_BYTES))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Give a results.json written by minikcw.") from None
+    if not isinstance(data, dict):
+        raise InputError(f"{path} does not hold results. Give a results.json written by minikcw.")
+    if data.get("format", FORMAT) != FORMAT:
+        raise InputError(f"{path} has format {data['format']!r}, and this version reads {FORMAT}. Upgrade minikcw.")
+    return data

@@ -1,0 +1,69 @@
+"""DFT and KI bands at any k, by plain or by smooth interpolation, theory eqs. (16) and (17)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from minikcw.crystal.kmesh import centred
+from minikcw.dft.bands import MeshBands, solve_bands
+from minikcw.dft.hamiltonian import KohnSham
+from minikcw.koopmans.hamiltonian import KiHamiltonian
+from minikcw.units import Array
+from minikcw.wannier.interpolation import RealSpaceMatrix
+from minikcw.wannier.orbitals import OnMesh, Orbitals
+from minikcw.wannier.smooth import block_hamiltonian, projections_between, surrounding_points
+
+RESIDUAL = 1e-3  # of the bands computed between mesh points; their energies are then good to about 0.1 meV
+
+
+@dataclass(frozen=True, eq=False)
+class BandInterpolator:
+    """Plain: Fourier interpolation of the whole Hamiltonian. Smooth: of the short-ranged KI correction alone."""
+
+    kohn_sham: KohnSham
+    bands: MeshBands
+    orbitals: Orbitals
+    hamiltonian: KiHamiltonian
+    smooth: bool
+
+    def in_real_space(self, on_mesh: Array) -> RealSpaceMatrix:
+        cell = self.kohn_sham.model.structure.cell
+        return RealSpaceMatrix.from_mesh(on_mesh, self.bands.mesh, cell, self.orbitals.centres)
+
+    @cached_property
+    def _fourier(self) -> tuple[RealSpaceMatrix, RealSpaceMatrix]:
+        return self.in_real_space(self.hamiltonian.dft), self.in_real_space(self.hamiltonian.correction)
+
+    @cached_property
+    def _on_mesh(self) -> OnMesh:
+        return self.orbitals.on_mesh(self.bands, self.kohn_sham.model.shortcuts.dtype)
+
+    @cached_property
+    def _bands_needed(self) -> int:
+        """Up to the last band that has any weight in an orbital."""
+        return int(np.flatnonzero(np.abs(self.orbitals.gauge).max(axis=(0, 2)) > 1e-8)[-1]) + 1
+
+    def _smooth_dft(self, k: Array) -> Array:
+        mesh, count = self.bands.mesh, self._bands_needed
+        nearest = surrounding_points(mesh, self.kohn_sham.model.structure.reciprocal, k)[0][0]
+        states = self.bands.at(int(mesh.index(nearest)), slice(count + 2))
+        if np.abs(nearest - k).max() > 1e-9:
+            states = solve_bands(self.kohn_sham, k, count, RESIDUAL, near=states)
+        projections = projections_between(states, mesh, self._on_mesh, self.orbitals.centres)[:count]
+        blocks = (
+            block_hamiltonian(block, states.energies[:count], projections[:, self.orbitals.block_of == index])
+            for index, block in enumerate(self.orbitals.blocks)
+        )
+        return block_diag(*blocks)
+
+    def matrices(self, k: Array) -> Array:
+        """H^DFT(k) and H^KI(k) in the basis of the orbitals."""
+        k = centred(k)
+        dft = self._smooth_dft(k) if self.smooth else self._fourier[0].at(k)
+        return np.array([dft, dft + self._fourier[1].at(k)])
+
+    def energies(self, k: Array) -> Array:
+        """The DFT levels and the KI levels, shape (2, orbitals)."""
+        return self.hamiltonian.eigenvalues(self.matrices(k))

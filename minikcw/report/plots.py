@@ -1,0 +1,114 @@
+"""Figures. They are made without pyplot, so they need no display and leave no global state."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from minikcw.errors import InputError
+from minikcw.io.results import Results
+from minikcw.units import Array
+
+DFT_COLOUR, KI_COLOUR = "#8a8f98", "#c0392b"
+_DEPTH_EV = 25.0  # deeper levels are left out of the band plot
+
+
+class NotebookFigure(Figure):
+    """Shows itself in Jupyter, whether or not pyplot was imported."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def finish(figure: Figure, path: str | Path | None) -> Figure:
+    if path is not None:
+        figure.savefig(path)
+    return figure
+
+
+def _zero(results: Results) -> float:
+    """Both functionals are drawn from the DFT valence band maximum, so that the shifts show."""
+    if results.ki is None or results.dft.vbm_ev is None:
+        raise InputError("There is nothing to plot, because the run was stopped early. Run it without stop_after.")
+    return results.dft.vbm_ev
+
+
+def _label(results: Results, which: str) -> str:
+    spectrum, name = (results.ki, "KI") if which == "ki" else (results.dft, results.dft.functional)
+    return name if spectrum is None or spectrum.gap_ev is None else f"{name}, gap {spectrum.gap_ev:.2f} eV"
+
+
+def _draw_dos(results: Results, axes: Axes, upright: bool) -> None:
+    assert results.dos
+    energies = results.dos.energies_ev - _zero(results)
+    for which, dos, colour in (("dft", results.dos.dft_per_ev, DFT_COLOUR), ("ki", results.dos.ki_per_ev, KI_COLOUR)):
+        axes.plot(*((dos, energies) if upright else (energies, dos)), color=colour, lw=1.2, label=_label(results, which))
+
+
+def _joined(x: Array, bands: Array) -> tuple[Array, Array]:
+    """All bands as one line, broken between the bands and at the jumps of the path."""
+    breaks = [*(np.flatnonzero(np.diff(x) == 0) + 1), len(x)]
+    return np.tile(np.insert(x, breaks, np.nan), bands.shape[1]), np.insert(bands, breaks, np.nan, axis=0).T.ravel()
+
+
+def band_figure(results: Results) -> Figure:
+    zero = _zero(results)
+    if results.bands is None or results.dos is None:
+        return _level_figure(results)
+    figure = NotebookFigure((7.5, 4.8), dpi=110)
+    axes, side = figure.add_axes((0.09, 0.08, 0.71, 0.84)), figure.add_axes((0.815, 0.08, 0.165, 0.84))
+    bands, x = results.bands, results.bands.distances_per_angstrom
+    style = "-" if bands.labels or len(x) > 20 else "o"
+    for which, energies, colour in (("dft", bands.dft_ev, DFT_COLOUR), ("ki", bands.ki_ev, KI_COLOUR)):
+        axes.plot(*_joined(x, energies - zero), style, color=colour, lw=1.3, ms=4, label=_label(results, which))
+    ticks: dict[float, list[str]] = {}
+    for index, name in bands.labels:
+        ticks.setdefault(x[index], []).append("Γ" if name == "G" else name)
+    axes.set_xticks(list(ticks), ["|".join(names) for names in ticks.values()])
+    axes.grid(axis="x", color="#dddddd")
+    shown = np.concatenate([bands.dft_ev, bands.ki_ev]) - zero
+    low, high = shown[shown > -_DEPTH_EV].min() - 1, shown.max() + 1
+    axes.margins(x=0 if style == "-" else 0.05)
+    axes.set(ylim=(low, high), ylabel=f"Energy from the {results.dft.functional} valence top (eV)")
+    if not ticks:
+        axes.set_xlabel("k-points of the input")
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)
+    _draw_dos(results, side, upright=True)
+    visible = np.maximum(results.dos.dft_per_ev, results.dos.ki_per_ev)[results.dos.energies_ev - zero > low]
+    top = min(1.05 * visible.max(), 3 * np.median(visible[visible > 0.01 * visible.max()]))  # flat bands run off
+    side.set(ylim=(low, high), xlim=(0, top), xticks=[], yticks=[], xlabel="DOS")
+    figure.text(0.98, 0.94, results.formula, ha="right", size=12)
+    return figure
+
+
+def _level_figure(results: Results) -> Figure:
+    assert results.ki
+    figure = NotebookFigure((4.5, 4.8), dpi=110, layout="constrained")
+    axes = figure.add_subplot()
+    count = np.shape(np.asarray(results.ki.eigenvalues_ev))[1]
+    for x, spectrum, colour in ((0, results.dft, DFT_COLOUR), (1, results.ki, KI_COLOUR)):
+        axes.hlines(np.asarray(spectrum.eigenvalues_ev)[0, :count], x - 0.3, x + 0.3, color=colour)
+    axes.set_xticks([0, 1], [results.dft.functional, "KI"])
+    axes.set(ylabel="Energy from the vacuum (eV)", title=results.formula)
+    return figure
+
+
+def dos_figure(results: Results) -> Figure:
+    if results.dos is None:
+        raise InputError("There is a density of states only for a crystal whose run was not stopped early.")
+    figure = NotebookFigure((7.5, 3.6), dpi=110, layout="constrained")
+    axes = figure.add_subplot()
+    _draw_dos(results, axes, upright=False)
+    axes.set(xlabel=f"Energy from the {results.dft.functional} valence top (eV)", ylabel="States per eV and cell")
+    axes.set(title=results.formula, ylim=(0, None))
+    axes.legend(frameon=False)
+    return figure

@@ -1,0 +1,118 @@
+"""The main findings as tables of text, for the terminal and for the report."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from minikcw.crystal.kmesh import centred
+from minikcw.crystal.symmetry import lattice_group
+from minikcw.io.results import OrbitalResult, Results, Spectrum
+from minikcw.report.terminal import duration
+from minikcw.units import Array
+
+Table = list[list[str]]  # the first row is the heading
+_MOST_ROWS = 14  # of one table on the terminal
+
+
+def _number(value: float | None, digits: int) -> str:
+    return "–" if value is None else f"{value:.{digits}f}"
+
+
+def mesh_text(mesh: Sequence[int]) -> str:
+    return "×".join(map(str, mesh))
+
+
+def headline(results: Results) -> str:
+    settings = results.input
+    return (
+        f"{results.formula}, {results.space_group}, {results.dft.functional}, {settings['dft']['ecutwfc_ry']:g} Ry, "
+        f"kmesh {mesh_text(settings['kmesh'])}"
+    )
+
+
+def point_name(results: Results, k: Array) -> str:
+    """The name of a special point, a place on the line from Γ to one, or else the coordinates."""
+    if np.abs(k).max() < 1e-6:
+        return "Γ"
+    star = k @ lattice_group(np.array(results.input["structure"]["cell_angstrom"])).on_k
+    special = {name: point for name, point in (results.bands.special_points if results.bands else {}).items() if point.any()}
+    for name, point in special.items():
+        if np.abs(centred(star - point)).max(axis=1).min() < 1e-4:
+            return name
+    for name, point in special.items():
+        along = star @ point / (point @ point)
+        on_line = (np.abs(star - along[:, None] * point).max(axis=1) < 1e-4) & (along > 0) & (along < 1)
+        if on_line.any():
+            return f"{along[on_line][0]:.2f} of Γ–{name}"
+    return "(" + ", ".join(f"{x:.3f}" for x in k) + ")"
+
+
+def _spectra(results: Results) -> list[tuple[str, Spectrum]]:
+    return [(results.dft.functional, results.dft), *([("KI", results.ki)] if results.ki else [])]
+
+
+def gap_table(results: Results) -> Table:
+    if results.dft.ionisation_energies_ev is not None:
+        return [["", "gap (eV)", "ionisation energies (eV)"]] + [
+            [name, _number(s.gap_ev, 3), "  ".join(f"{e:.3f}" for e in np.asarray(s.ionisation_energies_ev)[:6])]
+            for name, s in _spectra(results)
+        ]
+    rows = [["", "gap (eV)", "kind", "valence top", "conduction bottom", "gap on mesh"]]
+    for name, s in _spectra(results):
+        kind = {True: "direct", False: "indirect", None: "–"}[s.direct]
+        places = ["–" if k is None else point_name(results, k) for k in (s.vbm_kpoint, s.cbm_kpoint)]
+        rows.append([name, _number(s.gap_ev, 3), kind, *places, _number(s.gap_on_mesh_ev, 3)])
+    return rows if results.dft.eigenvalues_ev is not None else []
+
+
+def distinct_orbitals(results: Results) -> list[tuple[int, int, OrbitalResult]]:
+    """The number of each orbital that stands for a set of equivalent ones, the size of that set, and its record."""
+    firsts = [orbital.same_as or n for n, orbital in enumerate(results.orbitals, 1)]
+    return [(n, firsts.count(n), results.orbitals[n - 1]) for n in dict.fromkeys(firsts)]
+
+
+def orbital_table(results: Results) -> Table:
+    rows = [
+        [f"{n} (×{count})", "occ." if o.occupied else "empty", o.site, o.character, f"{o.spread_angstrom2:.3f}",
+         _number(o.alpha, 4)]
+        for n, count, o in distinct_orbitals(results)
+    ]  # fmt: skip
+    return [["orbital", "", "site", "character", "spread (Å²)", "α"], *rows] if rows else []
+
+
+def block_table(results: Results) -> Table:
+    if not results.ki or results.ki.vbm_ev is None or results.dft.vbm_ev is None or not results.bands:
+        return []
+    name = results.dft.functional
+    rows = [["bands", f"{name} mean", "KI mean", f"{name} width", "KI width", "(eV; means from the valence top)"]]
+    for block in results.blocks:
+        means = (block.dft_mean_ev or 0) - results.dft.vbm_ev, (block.ki_mean_ev or 0) - results.ki.vbm_ev
+        values = [_number(value, 2) for value in (*means, block.dft_width_ev, block.ki_width_ev)]
+        rows.append([f"{block.bands[0]}–{block.bands[1]}", *values, ""])
+    return rows
+
+
+def facts(results: Results) -> list[str]:
+    lines = [f"total energy {results.dft.total_energy_ry:.6f} Ry"]
+    if results.dielectric:
+        values = dict.fromkeys(f"{value:.2f}" for value in np.linalg.eigvalsh(results.dielectric.eps_inf))
+        lines.append("ε∞ " + " / ".join(values))
+    if results.bands:
+        lines.append(f"interpolation error {results.bands.interpolation_error_ev * 1000:.0f} meV")
+    return lines
+
+
+def aligned(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+
+
+def summary(results: Results) -> str:
+    parts = [headline(results) + "\n" + ", ".join(facts(results))]
+    for table in filter(None, (gap_table(results), orbital_table(results), block_table(results))):
+        hidden = max(len(table) - 1 - _MOST_ROWS, 0)  # the last rows are the ones nearest to the gap
+        parts.append(aligned([table[0], *table[1 + hidden :]]) + f"\n({hidden} more in results.json)" * (hidden > 0))
+    closing = [*results.notes, *(f"Warning: {warning}" for warning in results.warnings)]
+    if "total" in results.seconds:
+        closing.append(f"Took {duration(results.seconds['total'])} and {results.peak_memory_mb:.0f} MB.")
+    return "\n\n".join([*parts, "\n".join(closing)]).rstrip()

@@ -1,0 +1,168 @@
+"""Gathering the stages that have run into `Results`, in the units of the files."""
+
+import importlib
+import sys
+from typing import Any
+
+import numpy as np
+import psutil
+
+import minikcw
+from minikcw.crystal.checks import space_group_name
+from minikcw.crystal.symmetry import TOLERANCE
+from minikcw.dft.bands import DEGENERATE, band_gap
+from minikcw.koopmans.zone import density_of_states
+from minikcw.stage_names import STAGES
+from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, HARTREE_RY, Array
+from minikcw.workflow.plan import formula
+from minikcw.workflow.stages import Stages
+
+_AREA = BOHR_ANGSTROM**2
+
+
+def peak_memory_mb() -> float:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e6
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def collect(stages: Stages) -> dict[str, Any]:
+    """The fields of `Results`, apart from the warnings."""
+    model, ground, done = stages.model, stages.ground_state, vars(stages)
+    settings = stages.settings if "orbitals" in done else stages.plan.settings
+    libraries = ("numpy", "scipy", "numba", "pyfftw", "spglib")
+    results: dict[str, Any] = {
+        "formula": formula(model.structure),
+        "space_group": space_group_name(model.structure, TOLERANCE),
+        "notes": stages.plan.notes,
+        "seconds": dict.fromkeys(STAGES, 0.0) | stages.seconds,
+        "peak_memory_mb": peak_memory_mb(),
+        "reused": stages.checkpoint.reused,
+        "versions": {"minikcw": minikcw.__version__, "python": sys.version.split()[0]}
+        | {name: importlib.import_module(name).__version__ for name in libraries},
+        "pseudopotential_sha256": {symbol: pseudo.sha256 for symbol, pseudo in model.pseudos.items()},
+        "input": settings.model_dump(mode="json", exclude_none=True),
+        "kpoints": stages.plan.mesh.points,
+        "dft": {
+            "functional": model.xc.functional.name,
+            "total_energy_ry": ground.total_energy * HARTREE_RY,
+            "hartree_energy_ry": ground.hartree_energy * HARTREE_RY,
+            "xc_energy_ry": ground.xc_energy * HARTREE_RY,
+            "ewald_energy_ry": ground.ewald_energy * HARTREE_RY,
+            "fft_grid": model.grid,
+            "scf_accuracy_ry": ground.history * HARTREE_RY,
+        },
+    }
+    if dielectric := done.get("dielectric"):
+        results["dielectric"] = {"eps_inf": dielectric.tensor, "peak_share": dielectric.peak_share}
+    elif settings.screening.eps_inf is not None:
+        results["dielectric"] = {"eps_inf": settings.screening.eps_tensor}
+    if "bands" in done:
+        results["dft"] |= _spectrum(stages, stages.bands.energies, 0)
+    if "orbitals" in done:
+        results["blocks"], results["orbitals"] = _blocks(stages), _orbitals(stages)
+    if "responses" in done:
+        results["screening"] = {"iterations": [response.iterations for response in stages.responses.values()]}
+    if "hamiltonian" in done:
+        splitting = {"degeneracy_splitting_ev": _splitting(stages) * HARTREE_EV}
+        results["ki"] = _spectrum(stages, stages.hamiltonian.energies, 1) | splitting
+    if "path" in done:
+        results["bands"], results["dos"] = _bands(stages), _dos(stages)
+    return results
+
+
+def _spectrum(stages: Stages, energies: Array, which: int) -> dict[str, Any]:
+    """`which` is 0 for DFT and 1 for KI."""
+    occupied, energies = stages.model.num_occupied, energies * HARTREE_EV
+    gap = band_gap(energies, occupied) if energies.shape[1] > occupied else None
+    spectrum = {"eigenvalues_ev": energies, "vbm_on_mesh_ev": energies[:, occupied - 1].max(), "gap_on_mesh_ev": gap}
+    if stages.model.isolated:
+        ionisation = -energies[0, occupied - 1 :: -1]
+        return spectrum | {"gap_ev": gap, "vbm_ev": -ionisation[0], "ionisation_energies_ev": ionisation}
+    if "zone" not in vars(stages):
+        return spectrum
+    edges = stages.zone.edges[which]
+    spectrum |= {"vbm_ev": edges.vbm * HARTREE_EV, "vbm_kpoint": edges.vbm_k}
+    if np.isinf(edges.cbm):
+        return spectrum | {"gap_ev": gap}
+    return spectrum | {"gap_ev": (edges.cbm - edges.vbm) * HARTREE_EV, "cbm_kpoint": edges.cbm_k, "direct": edges.direct}
+
+
+def _splitting(stages: Stages) -> float:
+    """The most by which KI separates states that are degenerate in DFT, at one k or at k related by symmetry."""
+    hamiltonian, source = stages.hamiltonian, stages.bands.wedge.source
+    energies, worst = hamiltonian.energies, 0.0
+    for star in range(source.max() + 1):
+        worst = max(worst, np.ptp(energies[source == star], axis=0).max())
+    for k in stages.bands.wedge.irreducible:
+        levels, states = np.linalg.eigh(hamiltonian.dft[k])
+        for level in np.split(states, np.flatnonzero(np.diff(levels) > DEGENERATE / 10) + 1, axis=1):
+            worst = max(worst, np.ptp(np.linalg.eigvalsh(level.conj().T @ hamiltonian.correction[k] @ level)))
+    return float(worst)
+
+
+def _blocks(stages: Stages) -> list[dict[str, Any]]:
+    records, done = [], vars(stages)
+    for index, block in enumerate(stages.orbitals.blocks):
+        record = {
+            "bands": (block.bands[0] + 1, block.bands[-1] + 1),
+            "num_orbitals": len(block),
+            "occupied": block.bands[0] < stages.model.num_occupied,
+            "omega_i_angstrom2": block.invariant_spread * _AREA,
+            "omega_angstrom2": block.spreads.sum() * _AREA,
+            "disentanglement_angstrom2": block.disentanglement_history * _AREA,
+            "localisation_angstrom2": block.localisation_history * _AREA,
+        }
+        if "hamiltonian" in done:
+            own, h = stages.orbitals.block_of == index, stages.hamiltonian
+            dft, shift = (m.diagonal(axis1=1, axis2=2)[:, own].real.mean() * HARTREE_EV for m in (h.dft, h.correction))
+            record |= {"dft_mean_ev": dft, "ki_mean_ev": dft + shift}
+        if "zone" in done:
+            record["dft_width_ev"], record["ki_width_ev"] = stages.zone.block_widths[index] * HARTREE_EV
+        records.append(record)
+    return records
+
+
+def _orbitals(stages: Stages) -> list[dict[str, Any]]:
+    orbitals, description, done = stages.orbitals, stages.description, vars(stages)
+    columns = {
+        "block": orbitals.block_of + 1,
+        "occupied": orbitals.occupied,
+        "centre_angstrom": orbitals.centres * BOHR_ANGSTROM,
+        "spread_angstrom2": orbitals.spreads * _AREA,
+        "site": description.sites,
+        "character": description.characters,
+        "imaginary_fraction": description.imaginary_fractions,
+    }
+    if "densities" in done:
+        columns["same_as"] = [stages.densities.distinct[i].orbital + 1 for i in stages.densities.index]
+    if "screening" in done:
+        columns["self_hartree_ev"] = stages.screening.self_hartree * HARTREE_EV
+        columns["unrelaxed_ev"] = stages.screening.unrelaxed * HARTREE_EV
+        columns["relaxed_ev"] = stages.screening.relaxed * HARTREE_EV
+        columns["alpha"] = stages.screening.alphas
+    lists = [np.asarray(column).tolist() for column in columns.values()]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+
+
+def _bands(stages: Stages) -> dict[str, Any]:
+    path, energies = stages.plan.path, stages.path.energies * HARTREE_EV
+    assert path
+    return {
+        "kpoints": path.kpoints,
+        "distances_per_angstrom": path.distances(stages.model.structure.reciprocal) / BOHR_ANGSTROM,
+        "labels": path.labels,
+        "special_points": path.special_points,
+        "dft_ev": energies[:, 0],
+        "ki_ev": energies[:, 1],
+        "interpolation_error_ev": stages.zone.error * HARTREE_EV,
+        "interpolation_error_near_gap_ev": stages.zone.error_near_gap * HARTREE_EV,
+    }
+
+
+def _dos(stages: Stages) -> dict[str, Any]:
+    energies, dos = density_of_states(stages.zone, stages.plan.settings.bands.dos_broadening_ev / HARTREE_EV)
+    dft, ki = np.round(dos / HARTREE_EV, 6)
+    return {"energies_ev": np.round(energies * HARTREE_EV, 6), "dft_per_ev": dft, "ki_per_ev": ki}

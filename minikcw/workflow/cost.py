@@ -1,0 +1,82 @@
+"""An estimate of a job's time and memory, made from its sizes before any work starts."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from minikcw.errors import InputError
+from minikcw.planewaves.loops import LANES
+from minikcw.workflow.plan import Plan
+
+# The speed of one core, as measured in docs/performance.md.
+_SECONDS_PER_FFT_POINT = 3.5e-9
+_SECONDS_PER_FLOP = 1 / 35e9
+_BASE_BYTES = 280e6  # the interpreter and its libraries
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    bytes: float
+
+
+def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
+    """Time is good to a factor of about two, memory to about a third."""
+    model, settings = plan.model, plan.settings
+    waves = model.structure.volume * model.wave_radius**3 / (6 * np.pi**2)
+    occupied, bands, projectors = model.num_occupied, plan.computed_bands, len(model.projector_strengths)
+    padded = -(-occupied // LANES) * LANES
+    orbitals = occupied + min(plan.num_bands - occupied, 2 * len(model.structure.symbols))
+    full, coarse = model.band_grid().size, model.band_grid(model.shortcuts.coarse_grid).size
+    order, nk = len(model.symmetry), len(plan.mesh)
+    word = np.dtype(model.shortcuts.dtype).itemsize
+
+    def irreducible(count: float) -> float:
+        return min(count, count / order + count ** (2 / 3) / 4 + 1)
+
+    def step(ffts: float, grid: int, columns: int) -> float:
+        """One band through some FFTs and through matrix products with so many columns."""
+        return ffts * grid * _SECONDS_PER_FFT_POINT + 8 * waves * columns * _SECONDS_PER_FLOP
+
+    shifted = 1 + 2 * any(settings.dft.scf_kshift or ())
+    scf_k = irreducible(len(plan.scf_points[0]) * shifted)
+    seconds = scf_k * (padded + LANES) * 45 * step(2, full, 2 * projectors + 20 * occupied)
+    seconds += irreducible(nk) * bands * 40 * step(2, full, 2 * projectors + 20 * bands)
+    stored = (scf_k * (padded + LANES) + irreducible(nk) * bands) * waves * 16
+    needs = [scf_k * waves * (projectors + 3 * padded) * 16 + workers * waves * bands * 16 * 14, stored]
+    if settings.screening.coulomb == "gygi-baldereschi" and settings.screening.eps_inf is None:
+        seconds += scf_k * 3 * padded * 28 * step(2.4, full, 2 * projectors + 4 * padded)
+        needs.append(scf_k * word * (padded * (1.1 * full + 17 * waves) + projectors * waves))
+    needs.append(nk * word * (2 * waves * orbitals + 12 * waves + workers * 3 * model.least_grid.prod()))
+    if with_screening and settings.screening.alphas is None:
+        pairs = orbitals * min(nk**2, (nk**2 + 4 * nk**1.5) / order)
+        seconds += pairs * padded * (9 * step(3, coarse, 2 * projectors + 4 * bands) + step(3, full, 4 * projectors))
+        shared = padded * (1.1 * coarse + waves) + (projectors + bands + 4) * waves
+        needs.append(nk * word * (shared + workers * 5 * padded * waves))
+    if settings.bands.smooth and plan.path:
+        points = irreducible(8 * nk) + len(plan.path.kpoints) + 60
+        seconds += points * bands * 8 * step(2, full, 2 * projectors + 10 * bands)
+    grids = (20 + 25 * model.xc.functional.has_gradient + 12 * workers + order) * 16 * model.least_grid.prod()
+    return Cost(2 + seconds / workers, _BASE_BYTES + grids + stored + max(needs))
+
+
+def available_memory() -> float:
+    """Free memory, or a container's limit if that is lower."""
+    free = float(psutil.virtual_memory().available + psutil.Process().memory_info().rss)
+    try:
+        return min(free, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return free
+
+
+def require_room(cost: Cost, processes: int = 1) -> None:
+    """`processes` is the number of MPI ranks that share this machine."""
+    needed, available = cost.bytes * processes, available_memory()
+    if needed > available:
+        raise InputError(
+            f"This job needs about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB are available. "
+            "Memory grows with the number of k-points and as the cutoff to the power 3/2: reduce kmesh, dft.scf_kmesh, "
+            "dft.ecutwfc_ry or --workers, or use --quality quick."
+        )

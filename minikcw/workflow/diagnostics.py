@@ -1,0 +1,67 @@
+"""Reasons to doubt a result, each with what to do about it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from minikcw.crystal.kmesh import KMesh
+from minikcw.crystal.lattice import shortest_vector
+from minikcw.io.results import Results
+
+LARGEST_RADIUS = 0.22  # root of the spread, as a fraction of the distance to the orbital's nearest image
+IMAGINARY_FRACTION = 1e-3
+SPLITTING_EV = 0.01
+INTERPOLATION_EV = 0.05
+PEAK_SHARE = 0.02
+
+
+def _numbers(flags: Sequence[bool]) -> str:
+    numbers = [str(n + 1) for n in np.flatnonzero(flags)]
+    return f"rbital{'s' * (len(numbers) > 1)} " + ", ".join(numbers[:8]) + ", …" * (len(numbers) > 8)
+
+
+def diagnose(results: Results) -> Iterator[str]:
+    settings, orbitals = results.input, results.orbitals
+    alphas = [orbital.alpha for orbital in orbitals if orbital.alpha is not None]
+    if any(wrong := [not 0 < alpha <= 1 for alpha in alphas]):
+        yield (
+            f"α is outside (0, 1] for o{_numbers(wrong)} ({alphas[wrong.index(True)]:.3f}), so the KI levels are not "
+            "meaningful. Localise them better: change the windows or projections, or use a finer kmesh."
+        )
+
+    image = shortest_vector(KMesh(settings["kmesh"]).supercell(np.array(settings["structure"]["cell_angstrom"])))
+    if any(large := [orbital.spread_angstrom2 > (LARGEST_RADIUS * image) ** 2 for orbital in orbitals]):
+        radius = max(orbital.spread_angstrom2 for orbital in orbitals) ** 0.5
+        remedy = "a larger box" if settings["screening"]["coulomb"] == "martyna-tuckerman" else "a finer kmesh"
+        yield (
+            f"O{_numbers(large)}: too large for the supercell (radius {radius:.1f} Å, images {image:.1f} Å apart). "
+            f"Use {remedy}, or orbitals that localise better."
+        )
+    if any(not_real := [orbital.imaginary_fraction > IMAGINARY_FRACTION for orbital in orbitals]):
+        yield (
+            f"O{_numbers(not_real)}: complex, which points to a false minimum of the spread. "
+            "Change the projections or the windows of that block."
+        )
+
+    if results.dielectric and (results.dielectric.peak_share or 0) > PEAK_SHARE:
+        yield (
+            f"The dielectric tensor is not converged: one k-point gives {results.dielectric.peak_share:.0%} of it. "
+            "Use a finer dft.scf_kmesh or dft.scf_kshift = [1, 1, 1], or give screening.eps_inf."
+        )
+    if results.ki and results.ki.degeneracy_splitting_ev > SPLITTING_EV:
+        upper = 'ki.hermitian = "average", ' * (settings["ki"]["hermitian"] == "upper")
+        yield (
+            f"Degenerate levels are split by up to {results.ki.degeneracy_splitting_ev * 1000:.0f} meV, because orbitals "
+            f"that should be equivalent are not. Use {upper}symmetric projections and kmesh, or other windows."
+        )
+    if results.bands and results.bands.interpolation_error_near_gap_ev > INTERPOLATION_EV:
+        remedy = "Raise frozen_max_ev" if settings["bands"]["smooth"] else "Set bands.smooth = true, or use a finer kmesh"
+        yield (
+            f"Poor interpolation: near the gap the DFT bands are off by {results.bands.interpolation_error_near_gap_ev:.2f} "
+            f"eV between mesh points, and the gaps may be too. {remedy}."
+        )
+    if results.dft.gap_ev is not None and results.dft.gap_ev < 1e-3:
+        yield (
+            "The interpolated DFT bands have no gap between the mesh points, so the system may be a metal, for which "
+            "KI is not defined. Check with bands.smooth = true and a finer kmesh."
+        )

@@ -1,0 +1,244 @@
+"""From settings to a plan: every default that needs no calculation is chosen, and the whole input is checked."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from minikcw import limits
+from minikcw.crystal.checks import SYMMETRY_ANGSTROM, check_structure, standard_primitive
+from minikcw.crystal.kmesh import KMesh
+from minikcw.crystal.path import BandPath, named_path
+from minikcw.crystal.structure import Structure
+from minikcw.dft.model import Model
+from minikcw.dft.pseudopotential import Pseudopotential
+from minikcw.errors import InputError
+from minikcw.io.pseudo_table import load_pseudopotentials
+from minikcw.io.settings import BlockSettings, Settings
+from minikcw.planewaves.fft import triple
+from minikcw.shortcuts import Shortcuts
+from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array, Triple
+from minikcw.wannier.blocks import Block
+from minikcw.wannier.projections import parse_projections
+
+
+@dataclass(frozen=True)
+class Preset:
+    lost_energy: float  # Hartree: the kinetic energy that the cutoff may take from a pseudo-atomic orbital
+    supercell_angstrom: float  # the least side of the supercell of kmesh
+    scf_supercell_angstrom: float  # and of the shifted SCF mesh
+
+
+PRESETS = {"quick": Preset(1e-2, 9.0, 13.0), "normal": Preset(1e-3, 12.0, 19.0), "precise": Preset(1e-4, 17.0, 26.0)}
+LEAST_CUTOFF_RY = {"quick": 20, "normal": 30, "precise": 40}  # empty states need this much, however soft the atoms
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`settings` has every default filled in, except for automatic blocks, which need the bands."""
+
+    settings: Settings
+    model: Model
+    path: BandPath | None
+    notes: tuple[str, ...]
+
+    @property
+    def mesh(self) -> KMesh:
+        assert self.settings.kmesh
+        return KMesh(self.settings.kmesh)
+
+    @property
+    def num_bands(self) -> int:
+        assert self.settings.dft.num_bands
+        return self.settings.dft.num_bands
+
+    @property
+    def computed_bands(self) -> int:
+        """One spare band shows whether a block cuts a level, and a few empty ones speed up the screening."""
+        return max(self.num_bands + 1, self.model.num_occupied + 4)
+
+    @property
+    def scf_points(self) -> tuple[Array, Array]:
+        """Fractional k-points and their weights."""
+        dft = self.settings.dft
+        if dft.scf_kpoints:
+            return np.array(dft.scf_kpoints)[:, :3], np.array(dft.scf_kpoints)[:, 3]
+        assert dft.scf_kmesh and dft.scf_kshift
+        points = KMesh(dft.scf_kmesh).points + np.divide(dft.scf_kshift, dft.scf_kmesh) / 2
+        return points, np.ones(len(points))
+
+
+def structure_of(settings: Settings) -> Structure:
+    given = settings.structure
+    return Structure(np.array(given.cell_angstrom) / BOHR_ANGSTROM, tuple(given.symbols or ()), np.array(given.fractional))
+
+
+def formula(structure: Structure) -> str:
+    return "".join(f"{symbol}{count if count > 1 else ''}" for symbol, count in Counter(structure.symbols).items())
+
+
+def make_plan(settings: Settings) -> Plan:
+    """`settings` comes from `load_settings`."""
+    notes: list[str] = []
+    isolated = settings.screening.coulomb == "martyna-tuckerman"
+    settings = _choose_cell(settings, isolated, notes)
+    structure, dft, preset = structure_of(settings), settings.dft, PRESETS[settings.quality]
+    folder = None if dft.pseudo_dir is None else Path(dft.pseudo_dir)
+    pseudos = load_pseudopotentials(structure.symbols, dft.functional, folder, dft.pseudo_files)
+    cutoff = dft.ecutwfc_ry or _choose_cutoff(pseudos, settings.quality)
+    points = np.prod(2 * np.sqrt(cutoff) * np.linalg.norm(structure.cell, axis=1) / np.pi)
+    if max(points, np.prod(dft.fft_grid or 1)) > limits.GRID_POINTS:
+        raise InputError(
+            f"The FFT grid would have more than the limit of {limits.GRID_POINTS:.1e} points. "
+            "Reduce dft.ecutwfc_ry or the cell, and check the units of both."
+        )
+    shortcuts = Shortcuts(**settings.shortcuts.model_dump())
+    model = Model(structure, pseudos, cutoff, isolated, shortcuts, dft.fft_grid)
+
+    kmesh = settings.kmesh or _mesh_for(model, preset.supercell_angstrom)
+    orbitals = settings.wannier.orbitals or ("canonical" if isolated and not settings.wannier.blocks else "wannier")
+    changes = {
+        "ecutwfc_ry": cutoff,
+        "functional": "pbe" if pseudos[structure.symbols[0]].functional == "pbe" else "lda",
+        "num_bands": dft.num_bands or _choose_num_bands(settings, model, orbitals),
+    }
+    if not dft.scf_kpoints:
+        # A shifted mesh avoids Γ, whose small gap makes ε∞ converge slowly.
+        changes["scf_kshift"] = dft.scf_kshift or ((0, 0, 0) if dft.scf_kmesh or isolated else _shift_for(model))
+        changes["scf_kmesh"] = dft.scf_kmesh or _mesh_for(model, preset.scf_supercell_angstrom, changes["scf_kshift"])
+    coulomb = settings.screening.coulomb or "gygi-baldereschi"
+    settings = settings.updated(kmesh=kmesh, dft=changes, wannier={"orbitals": orbitals}, screening={"coulomb": coulomb})
+
+    path = None
+    if not isolated:
+        bands = settings.bands
+        path = BandPath(np.array(bands.kpoints)) if bands.kpoints else named_path(structure, bands.path, bands.path_points)
+    plan = Plan(settings, model, path, tuple(notes))
+    _check(plan)
+    return plan
+
+
+def _choose_cell(settings: Settings, isolated: bool, notes: list[str]) -> Settings:
+    structure = structure_of(settings)
+    check_structure(structure)
+    wanted, dft = settings.structure.primitive, settings.dft
+    tied_to_axes = (settings.bands.kpoints, dft.scf_kpoints, dft.fft_grid, np.ndim(settings.screening.eps_inf))
+    if wanted is None and (isolated or settings.wannier.blocks or settings.screening.alphas or any(tied_to_axes)):
+        wanted = False
+    if wanted is not False:
+        primitive = standard_primitive(structure)
+        smaller = len(primitive.symbols) < len(structure.symbols)
+        uneven_mesh = any(mesh and len(set(mesh)) > 1 for mesh in (settings.kmesh, dft.scf_kmesh))
+        if smaller:
+            notes.append(f"Reduced the cell from {len(structure.symbols)} to {len(primitive.symbols)} atoms (primitive).")
+        elif wanted or not uneven_mesh:
+            notes.append(f"Took the standard primitive cell, symmetrised within {SYMMETRY_ANGSTROM} Å.")
+        else:
+            primitive = structure  # the mesh refers to the axes as they were given
+        cell = np.round(primitive.cell * BOHR_ANGSTROM, 12) + 0.0
+        atoms = {"cell_angstrom": cell, "symbols": list(primitive.symbols), "fractional": primitive.fractional}
+        settings = settings.updated(structure=atoms)
+    return settings.updated(structure={"primitive": False})
+
+
+def _choose_cutoff(pseudos: dict[str, Pseudopotential], quality: str) -> float:
+    cutoffs = {symbol: pseudo.cutoff_for(PRESETS[quality].lost_energy) for symbol, pseudo in pseudos.items()}
+    if not all(cutoffs.values()):
+        raise InputError(
+            f"The pseudopotential of {min(cutoffs, key=cutoffs.__getitem__)} has neither orbitals nor a suggested "
+            "cutoff to go by. Set dft.ecutwfc_ry."
+        )
+    return float(max(LEAST_CUTOFF_RY[quality], 2 * np.ceil(max(cutoffs.values()) / 2)))
+
+
+def _shift_for(model: Model) -> Triple:
+    """Half a step along each axis, except in a hexagonal plane, where that would multiply the points."""
+    unit = model.structure.cell / np.linalg.norm(model.structure.cell, axis=1)[:, None]
+    hexagonal = np.allclose(np.abs(unit @ unit.T), [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]], atol=1e-4)
+    return (0, 0, 1) if hexagonal else (1, 1, 1)
+
+
+def _mesh_for(model: Model, side_angstrom: float, shift: object = (0, 0, 0)) -> Triple:
+    """The least mesh whose supercell has sides of this length. Shifted axes get an even number of points."""
+    if model.isolated:
+        return 1, 1, 1
+    counts = np.ceil(side_angstrom / (np.linalg.norm(model.structure.cell, axis=1) * BOHR_ANGSTROM) - 1e-6)
+    return triple(np.minimum(counts + counts % 2 * np.array(shift), limits.MESH_SIDE))
+
+
+def _choose_num_bands(settings: Settings, model: Model, orbitals: str) -> int:
+    if settings.wannier.blocks:
+        return max(block.bands[1] for block in settings.wannier.blocks)
+    if orbitals == "canonical" or model.isolated:
+        return model.num_occupied
+    return model.num_occupied + max(16, 5 * len(model.structure.symbols))
+
+
+def make_block(block: BlockSettings, model: Model, zero: float) -> Block:
+    """`zero` is the energy, in Hartree, from which the windows count."""
+
+    def level(value: float | None, default: float) -> float:
+        return default if value is None else zero + value / HARTREE_EV
+
+    return Block(
+        bands=np.array(block.band_numbers) - 1,
+        trials=tuple(parse_projections(block.projections, model.structure, model.pseudos)),
+        localize=block.localize,
+        window=(level(block.window_min_ev, -np.inf), level(block.window_max_ev, np.inf)),
+        frozen=(level(block.frozen_min_ev, -np.inf), level(block.frozen_max_ev, -np.inf)),
+    )
+
+
+def _check(plan: Plan) -> None:
+    settings, occupied = plan.settings, plan.model.num_occupied
+    canonical = settings.wannier.orbitals == "canonical"
+    if plan.model.isolated and (len(plan.mesh) > 1 or np.any(plan.scf_points[0])):
+        raise InputError("A molecule (martyna-tuckerman) has only the Γ point. Remove kmesh and dft.scf_kmesh.")
+    if canonical and (len(plan.mesh) > 1 or settings.wannier.blocks):
+        raise InputError('Canonical orbitals need kmesh = [1, 1, 1] and no blocks. For a crystal, use "wannier".')
+    if plan.num_bands < occupied:
+        raise InputError(
+            f"There are {occupied} occupied bands, but the blocks and dft.num_bands reach only band {plan.num_bands}. "
+            f"Cover all of bands 1–{occupied}."
+        )
+    if settings.wannier.blocks:
+        check_alphas(settings, _check_blocks(plan))
+    elif canonical:
+        check_alphas(settings, plan.num_bands)
+
+
+def _check_blocks(plan: Plan) -> int:
+    """Returns the number of orbitals."""
+    blocks = [make_block(block, plan.model, 0.0) for block in plan.settings.wannier.blocks]
+    occupied = plan.model.num_occupied
+    for block in blocks:
+        size, is_occupied = len(block.trials), block.bands[0] < occupied
+        if is_occupied and block.bands[-1] >= occupied:
+            raise InputError(
+                f"{block.name} spans the gap, which lies above band {occupied}. Occupied and empty states must not "
+                "mix: split the block there."
+            )
+        if block.bands[-1] >= plan.num_bands:
+            raise InputError(f"{block.name} goes beyond dft.num_bands = {plan.num_bands}. Raise that, or remove it.")
+        if not 0 < size <= len(block.bands) or (is_occupied and size < len(block.bands)):
+            raise InputError(
+                f"{block.name} has {len(block.bands)} bands and {size} trial orbitals. An occupied block needs one for "
+                "each band, and an empty block at most that. Change its projections."
+            )
+    uses = np.bincount(np.concatenate([block.bands for block in blocks]), minlength=occupied + 1)
+    if uses.max() > 1:
+        raise InputError(f"Band {uses.argmax() + 1} is in more than one block. Give the blocks separate ranges.")
+    needed = uses[: occupied + uses[occupied:].any()]
+    if not needed.all():
+        raise InputError(
+            f"Band {needed.argmin() + 1} is in no block. The blocks must cover the {occupied} occupied bands, and the "
+            "empty ones must start right above those."
+        )
+    return sum(len(block.trials) for block in blocks)
+
+
+def check_alphas(settings: Settings, num_orbitals: int) -> None:
+    alphas = settings.screening.alphas
+    if alphas is not None and len(alphas) != num_orbitals:
+        raise InputError(f"screening.alphas has {len(alphas)} values for {num_orbitals} orbitals. Give one for each.")

@@ -1,0 +1,136 @@
+"""One calculation from start to finish."""
+
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from minikcw import parallel, progress
+from minikcw.errors import InputError, MinikcwError
+from minikcw.io.checkpoint import Checkpoint
+from minikcw.io.files import exclusive
+from minikcw.io.input import load_settings
+from minikcw.report.terminal import duration
+from minikcw.stage_names import STAGES
+from minikcw.workflow.collect import collect
+from minikcw.workflow.cost import estimate, require_room
+from minikcw.workflow.diagnostics import diagnose
+from minikcw.workflow.distribute import Ranks, mpi_ranks, serve
+from minikcw.workflow.plan import make_plan
+from minikcw.workflow.result import Result
+from minikcw.workflow.stages import Stages
+
+
+def run(
+    source: Any,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    stop_after: str | None = None,
+    **changes: Any,
+) -> Result:
+    """From a structure to KI bands.
+
+    `source` is the path of an input or structure file, an `ase.Atoms`, or a dictionary with the input's keys.
+    `changes` override those keys: `kmesh=(4, 4, 4)`, `ecutwfc_ry=40`, `screening={"rpa": True}`.
+    With `out`, results and checkpoints go to that folder, and running again resumes.
+    """
+    return _run(source, out, workers, stop_after, changes, None)
+
+
+def run_on_ranks(
+    source: Any, out: str | Path | None, workers: int | None, stop_after: str | None, **changes: Any
+) -> Result | None:
+    """Like `run`, but under an MPI launcher all ranks share the screening, and only rank 0 gets the result."""
+    ranks = mpi_ranks()
+    if ranks is None:
+        return run(source, out, workers, stop_after, **changes)
+    workers = workers or max(parallel.available_cores() // ranks.on_this_machine, 1)
+    try:
+        if not ranks.is_root:
+            with parallel.workers(workers):
+                serve(ranks)
+            return None
+        result = _run(source, out, workers, stop_after, changes, ranks)
+        ranks.wake(more_work=False)
+        return result
+    except BaseException as error:  # the other ranks would wait for ever
+        message = f"minikcw: {error}" if isinstance(error, MinikcwError) else traceback.format_exc()
+        print(f"{message} (rank {ranks.communicator.rank})", file=sys.stderr, flush=True)
+        time.sleep(0.2)  # for the launcher to pass that on
+        ranks.communicator.Abort(getattr(error, "exit_status", 1))
+        raise
+
+
+@contextmanager
+def open_stages(
+    source: Any,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    with_screening: bool = True,
+    ranks: Ranks | None = None,
+    **changes: Any,
+) -> Iterator[Stages]:
+    """Check the input and the cost, then give the stages, which run as they are asked for."""
+    if workers is not None and not 1 <= workers <= 1024:
+        raise InputError(f"workers = {workers} makes no sense. Give a number from 1 to the number of cores.")
+    with ExitStack() as stack:
+        stack.enter_context(parallel.workers(workers))
+        plan = make_plan(load_settings(source, **changes))
+        cost = estimate(plan, parallel.worker_count(), with_screening)
+        require_room(cost, ranks.on_this_machine if ranks else 1)
+        for note in (*plan.notes, f"Estimated: {duration(cost.seconds)} and {cost.bytes / 1e9:.1f} GB of memory."):
+            progress.note(note)
+        if out is not None:
+            stack.enter_context(exclusive(Path(out)))
+        yield Stages(plan, Checkpoint(None if out is None else Path(out, "checkpoint")), ranks)
+
+
+def advance_to(stages: Stages, last: str | None) -> None:
+    """Run the stages up to `last`, or all of them."""
+    wanted = STAGES[: STAGES.index(last) + 1] if last else STAGES
+    # The blocks are where an input most often fails, so they are tried before the dielectric tensor is paid for.
+    steps = {
+        "scf": ["ground_state"],
+        "nscf": ["bands"],
+        "wannier": ["orbitals", "description"],
+        "dielectric": ["dielectric"],
+        "densities": ["densities"],
+        "screening": ["screening"],
+        "hamiltonian": ["hamiltonian"],
+        "interpolation": ["zone", "path"] if stages.plan.path else [],
+    }
+    for stage, names in steps.items():
+        for name in names if stage in wanted else ():
+            getattr(stages, name)
+
+
+def result_of(stages: Stages) -> Result:
+    """The result of the stages that have run."""
+    result = Result.model_validate(collect(stages))
+    result.warnings.extend([*diagnose(result), *stages.checkpoint.warnings])
+    result._stages = stages
+    return result
+
+
+def _run(
+    source: Any,
+    out: str | Path | None,
+    workers: int | None,
+    stop_after: str | None,
+    changes: dict[str, Any],
+    ranks: Ranks | None,
+) -> Result:
+    start = time.perf_counter()
+    if stop_after not in (None, *STAGES):
+        raise InputError(f"There is no stage {stop_after!r}. Choose one of {', '.join(STAGES)}.")
+    with_screening = stop_after is None or STAGES.index(stop_after) >= STAGES.index("screening")
+    with open_stages(source, out, workers, with_screening, ranks, **changes) as stages:
+        advance_to(stages, stop_after)
+        result = result_of(stages)
+        result.seconds["total"] = time.perf_counter() - start
+        if out is not None:
+            result.save(out)
+    return result

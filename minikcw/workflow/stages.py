@@ -1,0 +1,252 @@
+"""The chain of stages. Each is computed when first asked for, timed, and saved in the checkpoint."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from minikcw import progress
+from minikcw.dft.bands import MeshBands, bands_on_mesh
+from minikcw.dft.hamiltonian import KohnSham
+from minikcw.dft.scf import GroundState, scf
+from minikcw.io.checkpoint import Checkpoint
+from minikcw.io.settings import Settings
+from minikcw.koopmans.densities import Densities, orbital_densities
+from minikcw.koopmans.hamiltonian import KiHamiltonian, ki_hamiltonian
+from minikcw.koopmans.interpolation import BandInterpolator
+from minikcw.koopmans.screening import Response, Screening, ScreeningProblem, Task, screening_parameters
+from minikcw.koopmans.zone import Zone, survey_zone
+from minikcw.response.dielectric import Dielectric, dielectric_tensor
+from minikcw.response.kernel import HxcKernel, hxc_kernel
+from minikcw.units import Array
+from minikcw.wannier.character import Description, describe
+from minikcw.wannier.orbitals import Orbitals, canonical_orbitals, wannier_orbitals
+from minikcw.workflow.distribute import Ranks, solve_tasks
+from minikcw.workflow.plan import Plan, check_alphas, make_block
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class BlockChoice:
+    blocks: str  # as JSON
+    reasons: tuple[str, ...]  # one for each block
+
+
+@dataclass(frozen=True, eq=False)
+class PathEnergies:
+    energies: Array  # (k-points, DFT and KI, orbitals)
+
+
+class Stages:
+    """The results of all stages of one calculation, in atomic units, as attributes."""
+
+    def __init__(self, plan: Plan, checkpoint: Checkpoint | None = None, ranks: Ranks | None = None) -> None:
+        self.plan, self.model, self.ranks = plan, plan.model, ranks
+        self.checkpoint = checkpoint or Checkpoint(None)
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        """Time spent in stages that this one asks for counts for those."""
+        start, before = time.perf_counter(), sum(self.seconds.values())
+        yield
+        own = time.perf_counter() - start - (sum(self.seconds.values()) - before)
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + own
+
+    def _step(
+        self, stage: str, name: str, needs: list[str], inputs: Any, kind: type[T], compute: Callable[[], T]
+    ) -> T:
+        """The attribute `name`, which depends on the attributes `needs` and on `inputs`, and on nothing else."""
+        with self.timed(stage):
+            return self.checkpoint.cached(name, self._key(needs, inputs), kind, compute)
+
+    def _key(self, needs: list[str], inputs: Any) -> list[Any]:
+        for need in needs:
+            getattr(self, need)
+        given, dft = self.plan.settings.structure, self.plan.settings.dft
+        pseudos = {symbol: pseudo.sha256 for symbol, pseudo in self.model.pseudos.items()}
+        model = [given.cell_angstrom, given.symbols, given.fractional, pseudos, dft.ecutwfc_ry, self.model.grid]
+        return [model, self.model.isolated, self.plan.settings.shortcuts, self.checkpoint.after(*needs), inputs]
+
+    @cached_property
+    def ground_state(self) -> GroundState:
+        points, weights = self.plan.scf_points
+        limit = self.plan.settings.dft.max_iterations
+        return self._step(
+            "scf", "ground_state", [], [points, weights], GroundState, lambda: scf(self.model, points, weights, limit)
+        )
+
+    @cached_property
+    def kohn_sham(self) -> KohnSham:
+        return KohnSham(self.model, self.ground_state.potential)
+
+    @cached_property
+    def dielectric(self) -> Dielectric | None:
+        """None where the Coulomb treatment needs no ε∞, or the input gives it or α."""
+        given = self.plan.settings.screening
+        if given.coulomb != "gygi-baldereschi" or given.eps_inf is not None or given.alphas is not None:
+            return None
+
+        def compute() -> Dielectric:
+            return dielectric_tensor(self.model, self.ground_state, given.rpa, given.max_iterations)
+
+        return self._step("dielectric", "dielectric", ["ground_state"], given.rpa, Dielectric, compute)
+
+    @cached_property
+    def bands(self) -> MeshBands:
+        mesh, count = self.plan.mesh, self.plan.computed_bands
+        return self._step(
+            "nscf", "bands", ["ground_state"], [mesh.shape, count], MeshBands,
+            lambda: bands_on_mesh(self.kohn_sham, mesh, count),
+        )  # fmt: skip
+
+    @cached_property
+    def block_choice(self) -> BlockChoice | None:
+        """None where the input needs no automatic blocks."""
+        wannier = self.plan.settings.wannier
+        if wannier.blocks or wannier.orbitals == "canonical":
+            return None
+
+        def compute() -> BlockChoice:
+            from minikcw.automatic.choose import choose_blocks  # imports ASE's tables
+
+            chosen = choose_blocks(self.kohn_sham, self.bands, self.plan.num_bands)
+            return BlockChoice(json.dumps([choice.keys for choice in chosen]), tuple(c.reason for c in chosen))
+
+        return self._step("wannier", "block_choice", ["bands"], self.plan.num_bands, BlockChoice, compute)
+
+    @cached_property
+    def settings(self) -> Settings:
+        """The plan's settings with the automatic blocks written out."""
+        if self.block_choice is None:
+            return self.plan.settings
+        blocks = json.loads(self.block_choice.blocks)
+        return self.plan.settings.updated(wannier={"blocks": blocks, "absolute_windows": False})
+
+    @property
+    def window_zero(self) -> float:
+        if self.settings.wannier.absolute_windows:
+            return 0.0
+        return float(self.bands.energies[:, self.model.num_occupied - 1].max())
+
+    @cached_property
+    def orbitals(self) -> Orbitals:
+        wannier = self.settings.wannier
+
+        def compute() -> Orbitals:
+            if wannier.orbitals == "canonical":
+                return canonical_orbitals(self.model, self.bands, self.plan.num_bands)
+            blocks = [make_block(block, self.model, self.window_zero) for block in wannier.blocks]
+            return wannier_orbitals(self.model, self.bands, blocks, wannier.max_iterations)
+
+        inputs = [wannier.model_dump(exclude={"max_iterations"}), self.plan.num_bands]
+        orbitals = self._step("wannier", "orbitals", ["bands"], inputs, Orbitals, compute)
+        check_alphas(self.settings, len(orbitals))
+        return orbitals
+
+    @cached_property
+    def description(self) -> Description:
+        return self._step(
+            "wannier", "description", ["bands", "orbitals"], None, Description,
+            lambda: describe(self.model, self.bands, self.orbitals),
+        )  # fmt: skip
+
+    @property
+    def _kernel_options(self) -> tuple[bool, bool]:
+        return self.plan.settings.screening.rpa, self.plan.settings.screening.spin_channel
+
+    @cached_property
+    def kernel(self) -> HxcKernel:
+        return hxc_kernel(self.model, self.ground_state.density, *self._kernel_options)
+
+    @cached_property
+    def densities(self) -> Densities:
+        return self._step(
+            "densities", "densities", ["ground_state", "bands", "orbitals"], self._kernel_options, Densities,
+            lambda: orbital_densities(self.model, self.bands, self.orbitals, self.kernel),
+        )  # fmt: skip
+
+    @cached_property
+    def responses(self) -> dict[Task, Response]:
+        """Each task is saved as soon as it is done."""
+        given = self.plan.settings.screening
+        key = self._key(["ground_state", "bands", "densities"], [self._kernel_options, given.tolerance])
+        problem = ScreeningProblem(
+            self.kohn_sham, self.bands, self.kernel, self.densities, given.tolerance, given.max_iterations
+        )
+
+        def name(task: Task) -> str:
+            density = self.densities.distinct[task.density]
+            return f"screening/orbital{density.orbital + 1}-q{density.qpoints[task.q] + 1}"
+
+        saved = {task: self.checkpoint.load(name(task), key, Response) for task in problem.tasks}
+        responses = {task: response for task, response in saved.items() if response}
+        missing = {task: cost for task, cost in problem.tasks.items() if task not in responses}
+
+        def record(task: Task, response: Response) -> None:
+            self.checkpoint.save(name(task), key, response)
+            responses[task] = response
+            done = sum(cost for task, cost in missing.items() if task in responses) / sum(missing.values())
+            progress.advance("screening", done, f"{len(responses)}/{len(saved)} tasks")
+
+        if missing:
+            progress.advance("screening", 0.0, f"{len(responses)}/{len(saved)} tasks")
+        solve_tasks(problem, list(missing), self.ranks, record)
+        return {task: responses[task] for task in problem.tasks}
+
+    @property
+    def epsilon(self) -> Array | None:
+        """The tensor of the Gygi–Baldereschi term, or None if that is off. With given α, its value does not matter."""
+        given = self.plan.settings.screening
+        if given.coulomb != "gygi-baldereschi":
+            return None
+        if self.dielectric:
+            return self.dielectric.tensor
+        return np.eye(3) if given.eps_tensor is None else (given.eps_tensor + given.eps_tensor.T) / 2
+
+    @cached_property
+    def screening(self) -> Screening:
+        alphas = self.plan.settings.screening.alphas
+        with self.timed("screening"):
+            responses = self.responses if alphas is None else np.array(alphas)
+            return screening_parameters(self.model, self.plan.mesh, self.densities, responses, self.epsilon)
+
+    @cached_property
+    def hamiltonian(self) -> KiHamiltonian:
+        ki, screening = self.plan.settings.ki, self.screening
+        inputs = [ki, self._kernel_options, screening.unrelaxed, screening.relaxed, screening.madelung]
+
+        def compute() -> KiHamiltonian:
+            return ki_hamiltonian(
+                self.model, self.bands, self.orbitals, self.kernel, screening, ki.hermitian, ki.on_site_only
+            )
+
+        needs = ["ground_state", "bands", "orbitals"]
+        return self._step("hamiltonian", "hamiltonian", needs, inputs, KiHamiltonian, compute)
+
+    @cached_property
+    def interpolator(self) -> BandInterpolator:
+        smooth = self.plan.settings.bands.smooth
+        return BandInterpolator(self.kohn_sham, self.bands, self.orbitals, self.hamiltonian, smooth)
+
+    @cached_property
+    def zone(self) -> Zone:
+        needs, smooth = ["ground_state", "bands", "orbitals", "hamiltonian"], self.plan.settings.bands.smooth
+        return self._step("interpolation", "zone", needs, smooth, Zone, lambda: survey_zone(self.interpolator))
+
+    @cached_property
+    def path(self) -> PathEnergies:
+        assert self.plan.path
+        points, needs = self.plan.path.kpoints, ["ground_state", "bands", "orbitals", "hamiltonian"]
+
+        def compute() -> PathEnergies:
+            return PathEnergies(np.array(progress.tracked_map("band path", self.interpolator.energies, points)))
+
+        inputs = [points, self.plan.settings.bands.smooth]
+        return self._step("interpolation", "path", needs, inputs, PathEnergies, compute)
