@@ -31,12 +31,10 @@ def check_structure(structure: Structure) -> None:
 
 def standard_primitive(structure: Structure) -> Structure:
     """spglib's primitive cell, in its standard orientation, with the symmetry made exact."""
-    order = np.argsort(structure.symbols, kind="stable")
-    ordered = Structure(structure.cell, tuple(structure.symbols[i] for i in order), structure.fractional[order])
     cell, fractional, numbers = call_spglib(
-        "standardize_cell", ordered, to_primitive=True, symprec=SYMMETRY_ANGSTROM / BOHR_ANGSTROM
+        "standardize_cell", structure, to_primitive=True, symprec=SYMMETRY_ANGSTROM / BOHR_ANGSTROM
     )
-    return Structure(cell, tuple(ordered.species[n] for n in numbers), np.round(fractional, 12) % 1)
+    return Structure(cell, tuple(structure.species[n] for n in numbers), np.round(fractional, 12) % 1)
 
 
 def space_group_name(structure: Structure, tolerance: float) -> str:

@@ -10,6 +10,7 @@ from minikcw.crystal.symmetry import Group, Wedge, irreducible_wedge
 from minikcw.dft.eigensolver import davidson
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.model import Model
+from minikcw.dft.projectors import NonlocalPotential
 from minikcw.errors import CalculationError, InputError
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import HARTREE_EV, Array
@@ -38,7 +39,7 @@ def first_guess(model: Model, basis: PlaneWaves, count: int) -> Array:
         raise InputError(
             f"{count} bands are too many for {len(basis)} plane waves. Raise dft.ecutwfc_ry, or ask for fewer bands."
         )
-    atomic = model.atom_centred("orbitals", basis)
+    atomic = model.atomic_orbitals(basis)
     extra = max(count - atomic.shape[1], 0) + count // 4
     waves = np.zeros((len(basis), extra))
     waves[np.argsort(basis.squares, kind="stable")[:extra], np.arange(extra)] = 1
@@ -54,7 +55,7 @@ def refine(
     guess: Array,
     tolerances: Array,
     max_iterations: int = 150,
-    projectors: Array | None = None,
+    projectors: NonlocalPotential | None = None,
     coarse: bool = False,
 ) -> tuple[BlochStates, bool]:
     """Iterate in the cheapest precision that reaches the tolerances. Also returns whether they were reached."""
@@ -79,7 +80,7 @@ def solve_bands(
     if near is not None:
         start = basis.take_from(near.basis.relabelled(near.basis.k + np.rint(basis.k - near.basis.k)), near.coefficients)
         guess = np.hstack([start, guess[:, -max(total - start.shape[1], 0) - 2 :]])
-    projectors = model.atom_centred("projectors", basis)
+    projectors = NonlocalPotential.at(model, basis)
     steps = {max(tolerance, _SINGLE_PRECISION_LIMIT), tolerance}
     for coarse, step in [(True, max(tolerance, _COARSE_GRID_LIMIT))] + [(False, s) for s in sorted(steps)[::-1]]:
         tolerances = np.where(np.arange(total) < count, step, max(step, SPARE_TOLERANCE))

@@ -6,6 +6,7 @@ import numpy as np
 
 from minikcw import parallel
 from minikcw.dft.model import Model
+from minikcw.dft.projectors import NonlocalPotential
 from minikcw.planewaves import loops
 from minikcw.planewaves.bandgrid import BandGrid, FieldMap, Placement, real_type
 from minikcw.planewaves.basis import PlaneWaves
@@ -24,20 +25,19 @@ class Hamiltonian:
     """H at one k, in one precision and on one grid. It acts on arrays of shape (plane waves, bands)."""
 
     kinetic: Array
-    projectors: Array
-    strengths: Array
+    projectors: NonlocalPotential
     potential: Array
     grid: BandGrid
     placement: Placement
 
     @property
     def dtype(self) -> type:
-        return self.projectors.dtype.type
+        return self.placement.phases.dtype.type
 
     def _apply(self, bands: Array) -> Array:
         bands = np.ascontiguousarray(bands)
-        result = self.projectors @ (self.strengths[:, None] * overlap(self.projectors, bands))
-        result += self.kinetic[:, None] * bands
+        result = self.kinetic[:, None] * bands
+        self.projectors.add_to(result, bands)
         fft = self.grid.transformer(self.dtype)
         for first, sheet in fft.passes(bands.shape[1]):
             fft.load(bands, first, sheet, self.placement)
@@ -68,17 +68,14 @@ class KohnSham:
         return grid, self._on_grid[key]
 
     def at(
-        self, basis: PlaneWaves, dtype: type = np.complex128, coarse: bool = False, projectors: Array | None = None
+        self, basis: PlaneWaves, dtype: type = np.complex128, coarse: bool = False, projectors: NonlocalPotential | None = None
     ) -> Hamiltonian:
         """`projectors` saves computing them again for a basis that was used before."""
         model, real = self.model, real_type(dtype)
         grid, potential = self.on_grid(dtype, coarse)
-        if projectors is None:
-            projectors = model.atom_centred("projectors", basis, dtype)
         return Hamiltonian(
             kinetic=(basis.squares / 2).astype(real),
-            projectors=projectors.astype(dtype, copy=False),
-            strengths=model.projector_strengths.astype(real),
+            projectors=(projectors or NonlocalPotential.at(model, basis)).astype(dtype),
             potential=potential,
             grid=grid,
             placement=grid.place(basis, dtype),

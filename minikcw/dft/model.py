@@ -154,24 +154,17 @@ class Model:
             for kind in ("projectors", "orbitals")
         }
 
-    def atom_centred(self, kind: str, basis: PlaneWaves, dtype: type = np.complex128) -> Array:
-        """⟨k+G|f_i Y_lm⟩ for all "projectors" or all "orbitals", one per column, without the constant (−i)^l."""
-        columns: list[Array] = []
-        for symbol in self.structure.species:
-            ls = [function.l for function in getattr(self.pseudos[symbol], kind)]
-            shells = shells_at_origin(self._tables[symbol, kind], ls, basis.vectors) / np.sqrt(self.structure.volume)
-            columns += [shells * basis.phases(site)[:, None] for site in self.structure.sites_of(symbol)]
-        return np.concatenate(columns, axis=1, dtype=dtype)
+    def shells(self, kind: str, symbol: str, basis: PlaneWaves) -> tuple[Array, Array]:
+        """A species' "projectors" or "orbitals" as two factors, without the constant (−i)^l.
 
-    @cached_property
-    def projector_strengths(self) -> Array:
-        """D of each column of `atom_centred("projectors", …)`."""
-        return np.array(
-            [
-                projector.weight
-                for symbol in self.structure.species
-                for _ in self.structure.sites_of(symbol)
-                for projector in self.pseudos[symbol].projectors
-                for _ in range(2 * projector.l + 1)
-            ]
-        )
+        These are the real ⟨k+G|f_i Y_lm⟩ of an atom at the origin, one column per (i, m), and one column of phases
+        per atom.
+        """
+        ls = [function.l for function in getattr(self.pseudos[symbol], kind)]
+        shells = shells_at_origin(self._tables[symbol, kind], ls, basis.vectors) / np.sqrt(self.structure.volume)
+        return shells, np.stack([basis.phases(site) for site in self.structure.sites_of(symbol)], axis=1)
+
+    def atomic_orbitals(self, basis: PlaneWaves) -> Array:
+        """One column per pseudo-atomic orbital: by species, then by atom."""
+        factors = (self.shells("orbitals", symbol, basis) for symbol in self.structure.species)
+        return np.hstack([shells * phase[:, None] for shells, phases in factors for phase in phases.T])

@@ -40,6 +40,11 @@ class Pseudopotential:
     sha256: str  # of the uncompressed file
 
     @property
+    def strengths(self) -> Array:
+        """D for each (projector, m)."""
+        return np.repeat([p.weight for p in self.projectors], [2 * p.l + 1 for p in self.projectors] or 0)
+
+    @property
     def inner_points(self) -> int:
         """The odd number of mesh points that ends at RADIAL_CUTOFF."""
         count = min(int(np.searchsorted(self.r, RADIAL_CUTOFF, side="right")) + 1, len(self.r))

@@ -11,6 +11,7 @@ from minikcw.dft.bands import DEGENERATE, SPARE_TOLERANCE, BlochStates, band_gap
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.mixing import PulayMixer
 from minikcw.dft.model import Model
+from minikcw.dft.projectors import NonlocalPotential
 from minikcw.errors import CalculationError
 from minikcw.planewaves import loops
 from minikcw.planewaves.bandgrid import FieldMap
@@ -73,8 +74,7 @@ def scf(model: Model, kpoints: Array, weights: Array | None = None, max_iteratio
 
     density = model.atomic_density
     bases = [model.waves_at(k) for k in kpoints]
-    model.atom_centred("projectors", bases[0])  # builds the radial tables before the workers ask for them
-    projectors = list(parallel.map_(lambda waves: model.atom_centred("projectors", waves), bases))
+    projectors = list(parallel.map_(lambda waves: NonlocalPotential.at(model, waves), bases))
     states = [BlochStates(waves, first_guess(model, waves, count), np.zeros(0)) for waves in bases]
     history: list[float] = []
     tolerance, gapless = 3e-2, 0
@@ -111,7 +111,7 @@ def scf(model: Model, kpoints: Array, weights: Array | None = None, max_iteratio
 
 
 def _diagonalise(
-    kohn_sham: KohnSham, states: list[BlochStates], projectors: list[Array], tolerance: float
+    kohn_sham: KohnSham, states: list[BlochStates], projectors: list[NonlocalPotential], tolerance: float
 ) -> tuple[list[BlochStates], bool]:
     occupied = kohn_sham.model.num_occupied
     tolerances = np.full(-(-(occupied + 2) // loops.LANES) * loops.LANES, max(tolerance, SPARE_TOLERANCE))

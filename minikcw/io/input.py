@@ -50,7 +50,8 @@ def _find(source: str | os.PathLike[str]) -> Path:
     """The path itself, or the bundled example for `example:NAME`."""
     if not str(source).startswith("example:"):
         return Path(source)
-    examples = {path.stem: path for path in sorted(bundled("examples").glob("*.*")) if path.suffix in (".toml", ".cif")}
+    folder = bundled("examples")
+    examples = {path.name: path for path in sorted([*folder.glob("*.toml"), *folder.glob("structures/*")])}
     if (name := str(source).removeprefix("example:")) not in examples:
         raise InputError(f"There is no bundled example {name!r}. Choose one of {', '.join(examples)}.")
     return examples[name]

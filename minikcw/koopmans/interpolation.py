@@ -7,15 +7,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from minikcw.crystal.kmesh import centred
-from minikcw.dft.bands import MeshBands, solve_bands
+from minikcw.dft.bands import MeshBands
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.koopmans.hamiltonian import KiHamiltonian
 from minikcw.units import Array
 from minikcw.wannier.interpolation import RealSpaceMatrix
 from minikcw.wannier.orbitals import OnMesh, Orbitals
-from minikcw.wannier.smooth import block_hamiltonian, projections_between, surrounding_points
-
-RESIDUAL = 1e-3  # of the bands computed between mesh points; their energies are then good to about 0.1 meV
+from minikcw.wannier.smooth import block_hamiltonian, projections_between, states_between
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +44,10 @@ class BandInterpolator:
         return int(np.flatnonzero(np.abs(self.orbitals.gauge).max(axis=(0, 2)) > 1e-8)[-1]) + 1
 
     def _smooth_dft(self, k: Array) -> Array:
-        mesh, count = self.bands.mesh, self._bands_needed
-        nearest = surrounding_points(mesh, self.kohn_sham.model.structure.reciprocal, k)[0][0]
-        states = self.bands.at(int(mesh.index(nearest)), slice(count + 2))
-        if np.abs(nearest - k).max() > 1e-9:
-            states = solve_bands(self.kohn_sham, k, count, RESIDUAL, near=states)
-        projections = projections_between(states, mesh, self._on_mesh, self.orbitals.centres)[:count]
+        states = states_between(self.kohn_sham, self.bands, k, self._bands_needed)
+        projections = projections_between(states, self.bands.mesh, self._on_mesh, self.orbitals.centres)
         blocks = (
-            block_hamiltonian(block, states.energies[:count], projections[:, self.orbitals.block_of == index])
+            block_hamiltonian(block, states.energies, projections[:, self.orbitals.block_of == index])
             for index, block in enumerate(self.orbitals.blocks)
         )
         return block_diag(*blocks)

@@ -22,7 +22,7 @@ from minikcw.response.sternheimer import Sternheimer, Transition
 from minikcw.units import Array
 
 TOLERANCE = 1e-5  # on α, for each channel
-_COARSE_MISMATCH = 2e-3  # on α: past this the coarse grid is not trusted, and the task is solved on the full one
+_COARSE_MISMATCH = 6e-4  # on α: past this the coarse grid is not trusted, and the task is solved on the full one
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from minikcw.dft.bands import DEGENERATE, solve_bands
 from minikcw.koopmans.interpolation import BandInterpolator
 from minikcw.planewaves.fft import triple
 from minikcw.units import HARTREE_EV, Array
+from minikcw.wannier.smooth import NEAR_GAP
 
-NEAR_GAP = 1.0 / HARTREE_EV  # levels within this of a band edge count as near the gap
 _HALVINGS = 4  # of the step in the search for an edge
 _RIVAL = 0.25 / HARTREE_EV  # a valley this close to the best one on the fine mesh is searched too
 _TEST_POINTS = 4

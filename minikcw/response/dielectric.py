@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from minikcw import parallel, progress
-from minikcw.dft.hamiltonian import KohnSham, overlap
+from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.model import Model
+from minikcw.dft.projectors import NonlocalPotential
 from minikcw.dft.scf import GroundState
 from minikcw.planewaves.basis import PlaneWaves, Symmetriser
 from minikcw.response.cg import dot
@@ -29,17 +30,16 @@ def velocities(model: Model, states: ResponseStates) -> list[Array]:
 
     As in ph.x, the projectors have no slope at k + G = 0. That touches one wave at Γ, so it vanishes with the mesh.
     """
-    basis, u, h = states.basis, states.occupied, states.hamiltonian
-    strengths, amounts, results = h.strengths[:, None], overlap(h.projectors, u), []
+    basis, u = states.basis, states.occupied.astype(complex)
+    fixed, at_origin, results = NonlocalPotential.at(model, basis), basis.squares < 1e-10, []
     for axis, step in enumerate(_STEP * np.linalg.inv(basis.reciprocal)):
-        ahead, behind = (
-            model.atom_centred("projectors", PlaneWaves(basis.reciprocal, basis.k + s, basis.miller))
-            for s in (step, -step)
-        )
-        slope = ((ahead - behind) / (2 * _STEP)).astype(h.dtype)
-        slope[basis.squares < 1e-10] = 0
-        nonlocal_part = slope @ (strengths * amounts) + h.projectors @ (strengths * overlap(slope, u))
-        results.append(basis.vectors[:, axis, None] * u + nonlocal_part)
+        difference = np.zeros_like(u)
+        for sign in (1, -1):
+            moved = NonlocalPotential.at(model, PlaneWaves(basis.reciprocal, basis.k + sign * step, basis.miller))
+            for (shells, phases, _), (here, phases_here, _) in zip(moved.species, fixed.species, strict=True):
+                shells[at_origin], phases[at_origin] = here[at_origin], phases_here[at_origin]
+            moved.add_to(difference, sign * u)
+        results.append(basis.vectors[:, axis, None] * u + difference / (2 * _STEP))
     return results
 
 

@@ -21,7 +21,7 @@ class ResponseStates:
     known_energies: Array
     occupied: Array
     occupied_energies: Array
-    in_real_space: list[Array]  # u_v(r), one buffer for each pass of the Hamiltonian's grid, seen as real numbers
+    in_real_space: list[Array]  # u_v(r), one buffer for each pass of the Hamiltonian's grid
 
 
 def prepare(kohn_sham: KohnSham, states: BlochStates, coarse: bool) -> ResponseStates:
@@ -33,11 +33,11 @@ def prepare(kohn_sham: KohnSham, states: BlochStates, coarse: bool) -> ResponseS
     fft, in_real_space = hamiltonian.grid.transformer(shortcuts.dtype), []
     for first, sheet in fft.passes(count):
         fft.load(occupied, first, sheet, hamiltonian.placement)
-        in_real_space.append(fft.parts.copy())
+        in_real_space.append(fft.buffer.copy())
     return ResponseStates(
         basis=states.basis,
         hamiltonian=hamiltonian,
-        known=known.coefficients.astype(shortcuts.dtype),
+        known=known.coefficients.astype(shortcuts.dtype, order="C"),
         known_energies=known.energies,
         occupied=occupied,
         occupied_energies=np.pad(states.energies[:count], (0, padding), mode="edge"),

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from minikcw import parallel
-from minikcw.dft.hamiltonian import KohnSham, overlap
+from minikcw.dft.hamiltonian import KohnSham
 from minikcw.planewaves.bandgrid import FieldMap
 from minikcw.planewaves.basis import PlaneWaves, Symmetriser
 from minikcw.planewaves.loops import multiply_by_potential
@@ -22,7 +22,7 @@ from minikcw.response.kernel import Kernel
 from minikcw.response.states import ResponseStates
 from minikcw.units import Array
 
-SHIFT = (0.5, 1.0)
+_SHIFT = 0.25  # Hartree: keeps the preconditioner finite on the slowest waves
 
 
 class Transition:
@@ -39,23 +39,24 @@ class Transition:
         self.placement = end.hamiltonian.grid.place(self.basis, end.hamiltonian.dtype)
         real = end.hamiltonian.kinetic.dtype
         self.energies = np.repeat(start.occupied_energies, 2).astype(real)
-        self.shifts = (SHIFT[0] + SHIFT[1] * (end.known_energies[num_occupied - 1] - self.energies).clip(0)).astype(real)
+        depths = end.known_energies[num_occupied - 1] - start.occupied_energies
+        self.shifts = (_SHIFT + depths.clip(0)).astype(real)
         excitations = end.known_energies[:, None] - start.occupied_energies
         excitations[:num_occupied] = np.inf
         self.inverse_excitations = (1 / excitations).astype(real)
 
     def precondition(self, residual: Array, result: Array) -> None:
         """Exact 1/(ε_c − ε_v) on the known empty bands, 1/(T + shift) on the rest, and 0 on the occupied ones."""
-        known, residual, result = self.end.known, residual[: self.size], result[: self.size]
-        amounts = overlap(known, residual)
-        loops.damp(parts(result), parts(residual), parts(known @ amounts), self.end.hamiltonian.kinetic, self.shifts)
-        result += known @ (amounts * self.inverse_excitations - overlap(known, result))
+        end, size = self.end, self.size
+        loops.precondition(
+            result[:size], residual[:size], end.known, end.hamiltonian.kinetic, self.shifts, self.inverse_excitations
+        )
 
     def apply_nonlocal_and_kinetic(self, x: Array, result: Array) -> None:
         """result = (T + V_NL − ε) x."""
         h, x, result = self.end.hamiltonian, x[: self.size], result[: self.size]
-        np.matmul(h.projectors, h.strengths[:, None] * overlap(h.projectors, x), out=result)
-        loops.add_kinetic(parts(result), parts(x), h.kinetic, self.energies)
+        loops.kinetic_term(parts(result), parts(x), h.kinetic, self.energies)
+        h.projectors.add_to(result, x)
 
     def apply_hamiltonian(self, x: Array, result: Array, density: Array | None) -> None:
         """result = (H − ε) x. While x is in real space, its share of δρ·Ω is added to `density`."""
@@ -65,7 +66,7 @@ class Transition:
         for (first, sheet), u in zip(fft.passes(x.shape[1]), self.start.in_real_space, strict=True):
             fft.load(x, first, sheet, self.placement)
             if density is not None:
-                loops.add_transition_density(density[sheet], u, fft.parts, self.amplitude)
+                loops.add_transition_density(density[sheet], u, fft.buffer, self.amplitude)
             multiply_by_potential(fft.parts, h.potential[sheet])
             fft.add_to(result, first, sheet, self.placement)
 
@@ -74,7 +75,7 @@ class Transition:
         h = self.end.hamiltonian
         fft = h.grid.transformer(h.dtype)
         for (first, sheet), u in zip(fft.passes(result.shape[1]), self.start.in_real_space, strict=True):
-            loops.perturb(fft.parts, u, potential[sheet], self.amplitude)
+            loops.perturb(fft.buffer, u, potential[sheet], self.amplitude)
             fft.add_to(result, first, sheet, self.placement)
 
 
@@ -109,7 +110,7 @@ class Sternheimer:
         list(parallel.map_(lambda share: [action(i, self.transitions[i]) for i in share], self.shares))
 
     def add_perturbation(self, potentials: Sequence[Array], result: Array) -> None:
-        on_grid = [parts(self.fields.potential(potential, self.dtype)) for potential in potentials]
+        on_grid = [self.fields.potential(potential, self.dtype) for potential in potentials]
         self.for_each(lambda i, transition: transition.add_perturbation(on_grid[transition.component], result[i]))
 
     def _density(self, fields: FieldMap, on_grid: Array) -> Array:
@@ -122,7 +123,7 @@ class Sternheimer:
             density: Array = np.zeros((self.components, *self.fields.grid.field_shape), self.dtype)
             for i in share:
                 transition = self.transitions[i]
-                transition.apply_hamiltonian(x[i], result[i], parts(density[transition.component]) if kernel else None)
+                transition.apply_hamiltonian(x[i], result[i], density[transition.component] if kernel else None)
             return density
 
         on_grid = np.sum(list(parallel.map_(work_through, self.shares)), axis=0)
@@ -141,17 +142,16 @@ class Sternheimer:
         """E[x] on the full grid, for several channels of a scalar perturbation. Its error is second order in x's."""
         grid, potential = self.kohn_sham.on_grid(self.dtype, coarse=False)
         fft, scratch = grid.transformer(self.dtype), np.zeros_like(xs[0][0])
-        u, energies = np.empty_like(fft.parts), np.zeros(len(xs))
+        u, energies = np.empty_like(fft.buffer), np.zeros(len(xs))
         on_grid: Array = np.zeros((len(xs), *grid.field_shape), self.dtype)
-        densities = parts(on_grid)
         for i, transition in enumerate(self.transitions):
             at_k, at_kq = (grid.place(basis, self.dtype) for basis in (transition.start.basis, transition.basis))
             for first, sheet in fft.passes(scratch.shape[1]):
                 fft.load(transition.start.occupied, first, sheet, at_k)
-                u[...] = fft.parts
+                u[...] = fft.buffer
                 for channel, x in enumerate(xs):
                     fft.load(x[i], first, sheet, at_kq)
-                    loops.add_transition_density(densities[channel, sheet], u, fft.parts, transition.amplitude)
+                    loops.add_transition_density(on_grid[channel, sheet], u, fft.buffer, transition.amplitude)
                     energies[channel] += loops.potential_energy(fft.parts, potential[sheet])
             for channel, x in enumerate(xs):
                 transition.apply_nonlocal_and_kinetic(x[i], scratch)

@@ -53,7 +53,7 @@ def describe(model: Model, bands: MeshBands, orbitals: Orbitals) -> Description:
     def weights_at(index: int) -> Array:
         """On the pseudo-atomic orbitals, orthonormalised after Löwdin."""
         basis, coefficients = on_mesh[index]
-        atomic = model.atom_centred("orbitals", basis, np.complex64)
+        atomic = model.atomic_orbitals(basis).astype(np.complex64)
         values, vectors = np.linalg.eigh(overlap(atomic, atomic))
         inverse_root = (vectors / np.sqrt(values.clip(1e-6))) @ vectors.conj().T
         return np.abs(inverse_root @ overlap(atomic, coefficients)) ** 2

@@ -23,6 +23,12 @@ def _best_subspace(merit: Array, inside: Array, frozen: Array, size: int) -> Arr
     return np.linalg.eigh(matrix)[1][:, :, -size:]
 
 
+def starting_subspace(projections: Array, inside: Array, frozen: Array) -> Array:
+    """The subspace that holds the frozen states and otherwise lies closest to the trial orbitals."""
+    start = nearest_unitary(projections * inside[:, :, None])
+    return _best_subspace(start @ dagger(start), inside, frozen, projections.shape[-1])
+
+
 def disentangle(
     overlaps: Overlaps, projections: Array, inside: Array, frozen: Array, max_iterations: int, tolerance: float = 1e-11
 ) -> tuple[Array, Array]:
@@ -31,8 +37,7 @@ def disentangle(
     Returns orthonormal columns that span the subspace at each k, and Ω_I after each iteration.
     """
     size, stencil = projections.shape[-1], overlaps.stencil
-    start = nearest_unitary(projections * inside[:, :, None])
-    subspace = _best_subspace(start @ dagger(start), inside, frozen, size)
+    subspace = starting_subspace(projections, inside, frozen)
     history: list[float] = []
     mixed = None
     for _ in range(max_iterations):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from minikcw.crystal.lattice import shortest_vector
 from minikcw.errors import CalculationError
 from minikcw.units import Array
 from minikcw.wannier.overlaps import Overlaps, dagger
@@ -37,6 +38,11 @@ def spread(overlaps: Overlaps, guides: Array) -> Spread:
     factors = weights[:, None] * (diagonal.conj() + 1j * angles / np.where(diagonal == 0, 1, diagonal))
     half = np.sum(matrices * factors[:, :, None, :], axis=1)
     return Spread(guides + offsets, spreads, float(invariant), 2 * (dagger(half) - half))
+
+
+def largest_spread(supercell: Array) -> float:
+    """Beyond this spread an orbital's tails meet those of its images in the supercell."""
+    return (0.22 * shortest_vector(supercell)) ** 2
 
 
 def rotation(generators: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from minikcw.crystal.kmesh import centred
 from minikcw.crystal.structure import Structure
 from minikcw.dft.pseudopotential import Pseudopotential
 from minikcw.errors import InputError
@@ -80,7 +81,9 @@ def _parse_line(
 
     radial: Hydrogenic | PseudoAtomic
     if "pao" in options:
-        radial = _pseudo_atomic(site.capitalize(), options["pao"], {l for l, _ in members}, pseudos)
+        atoms = np.flatnonzero(np.abs(centred(structure.fractional - centres[0])).max(axis=1) < 1e-4)
+        symbol = structure.symbols[atoms[0]] if len(atoms) else ""
+        radial = _pseudo_atomic(symbol, options["pao"], {l for l, _ in members}, pseudos)
     else:
         n, zona = options.get("r", "1"), float(_numbers(options.get("zona", "1"), 1)[0])
         if n not in ("1", "2", "3") or not 0.05 <= zona <= 100:
@@ -136,7 +139,7 @@ def orbital_labels(pseudo: Pseudopotential) -> list[str]:
 def _pseudo_atomic(symbol: str, label: str, ls: set[int], pseudos: Mapping[str, Pseudopotential]) -> PseudoAtomic:
     labels = orbital_labels(pseudos[symbol]) if symbol in pseudos else []
     if label not in labels:
-        raise ValueError(f"pao needs an element as the site, and one of its orbitals ({', '.join(labels) or 'none'})")
+        raise ValueError(f"pao needs an atom as the site, and one of its orbitals ({', '.join(labels) or 'none'})")
     if ls != {pseudos[symbol].orbitals[labels.index(label)].l}:
         raise ValueError(f"the angular part does not match the orbital {label}")
     return PseudoAtomic(symbol, labels.index(label))

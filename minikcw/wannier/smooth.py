@@ -4,14 +4,16 @@ import numpy as np
 
 from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import points_within, reduced_cell
-from minikcw.dft.bands import BlochStates
-from minikcw.dft.hamiltonian import overlap
+from minikcw.dft.bands import BlochStates, MeshBands, solve_bands
+from minikcw.dft.hamiltonian import KohnSham, overlap
 from minikcw.units import HARTREE_EV, Array
 from minikcw.wannier.blocks import WannierBlock
 from minikcw.wannier.disentangle import nearest_unitary
 from minikcw.wannier.orbitals import OnMesh
 from minikcw.wannier.overlaps import dagger
 
+RESIDUAL = 1e-3  # of the bands computed between mesh points; their energies are then good to about 0.1 meV
+NEAR_GAP = 1.0 / HARTREE_EV  # levels within this of a band edge count as near the gap
 FROZEN_FADE = 0.4 / HARTREE_EV  # over this range at the top of the frozen window, states are released gradually
 
 
@@ -32,6 +34,15 @@ def surrounding_points(mesh: KMesh, reciprocal: Array, k: Array) -> tuple[Array,
     closeness = (1 - distances) / distances
     linear = np.column_stack([np.ones(len(points)), offsets])
     return points, closeness * np.linalg.pinv(closeness[:, None] * linear)[0]
+
+
+def states_between(kohn_sham: KohnSham, bands: MeshBands, k: Array, count: int) -> BlochStates:
+    """The lowest `count` states at a centred k, starting from those of the nearest mesh point."""
+    nearest = surrounding_points(bands.mesh, kohn_sham.model.structure.reciprocal, k)[0][0]
+    states = bands.at(int(bands.mesh.index(nearest)), slice(count + 2))
+    if np.abs(nearest - k).max() < 1e-9:
+        return states.lowest(count)
+    return solve_bands(kohn_sham, k, count, RESIDUAL, near=states)
 
 
 def projections_between(

@@ -26,7 +26,8 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     """Time is good to a factor of about two, memory to about a third."""
     model, settings = plan.model, plan.settings
     waves = model.structure.volume * model.wave_radius**3 / (6 * np.pi**2)
-    occupied, bands, projectors = model.num_occupied, plan.computed_bands, len(model.projector_strengths)
+    occupied, bands = model.num_occupied, plan.computed_bands
+    projectors = sum(len(model.pseudos[symbol].strengths) for symbol in model.structure.symbols) // 2  # they are real
     padded = -(-occupied // LANES) * LANES
     orbitals = occupied + min(plan.num_bands - occupied, 2 * len(model.structure.symbols))
     full, coarse = model.band_grid().size, model.band_grid(model.shortcuts.coarse_grid).size

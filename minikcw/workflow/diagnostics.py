@@ -7,8 +7,8 @@ import numpy as np
 from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import shortest_vector
 from minikcw.io.results import Results
+from minikcw.wannier.localise import largest_spread
 
-LARGEST_RADIUS = 0.22  # root of the spread, as a fraction of the distance to the orbital's nearest image
 IMAGINARY_FRACTION = 1e-3
 SPLITTING_EV = 0.01
 INTERPOLATION_EV = 0.05
@@ -29,9 +29,10 @@ def diagnose(results: Results) -> Iterator[str]:
             "meaningful. Localise them better: change the windows or projections, or use a finer kmesh."
         )
 
-    image = shortest_vector(KMesh(settings["kmesh"]).supercell(np.array(settings["structure"]["cell_angstrom"])))
-    if any(large := [orbital.spread_angstrom2 > (LARGEST_RADIUS * image) ** 2 for orbital in orbitals]):
+    supercell = KMesh(settings["kmesh"]).supercell(np.array(settings["structure"]["cell_angstrom"]))
+    if any(large := [orbital.spread_angstrom2 > largest_spread(supercell) for orbital in orbitals]):
         radius = max(orbital.spread_angstrom2 for orbital in orbitals) ** 0.5
+        image = shortest_vector(supercell)
         remedy = "a larger box" if settings["screening"]["coulomb"] == "martyna-tuckerman" else "a finer kmesh"
         yield (
             f"O{_numbers(large)}: too large for the supercell (radius {radius:.1f} Å, images {image:.1f} Å apart). "

@@ -1,0 +1,14 @@
+"""All blocks of a calculation. docs/wannier.md states the rules."""
+
+from minikcw.automatic.empty import choose_empty
+from minikcw.automatic.occupied import choose_occupied
+from minikcw.automatic.workbench import Choice, Workbench
+from minikcw.dft.bands import MeshBands
+from minikcw.dft.hamiltonian import KohnSham
+
+
+def choose_blocks(kohn_sham: KohnSham, bands: MeshBands, num_bands: int) -> list[Choice]:
+    """A molecule's empty states are mostly unbound, so it gets no empty block."""
+    bench, model = Workbench(kohn_sham, bands, num_bands), kohn_sham.model
+    with_empty = num_bands > model.num_occupied and not model.isolated
+    return choose_occupied(bench) + ([choose_empty(bench)] if with_empty else [])

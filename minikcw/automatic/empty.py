@@ -1,0 +1,182 @@
+"""The empty block: how many orbitals, from which trial functions, within which windows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations, groupby, islice
+
+import numpy as np
+
+from minikcw import progress
+from minikcw.automatic.sites import hole_orbits
+from minikcw.automatic.workbench import Choice, Workbench
+from minikcw.dft.bands import DEGENERATE
+from minikcw.errors import CalculationError
+from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
+from minikcw.wannier.blocks import WannierBlock
+from minikcw.wannier.disentangle import nearest_unitary, starting_subspace
+from minikcw.wannier.localise import largest_spread, spread
+from minikcw.wannier.overlaps import dagger
+from minikcw.wannier.smooth import FROZEN_FADE, NEAR_GAP, block_hamiltonian, projections_between
+
+WINDOW_MARGIN = 1.0 / HARTREE_EV
+LEAST_WEIGHT = 0.1  # that the outer window must hold of every combination of the trial functions, at every k
+ERROR_ALLOWED = 0.02 / HARTREE_EV
+_PER_TIER = 4  # candidates that are worked out in full
+_TIERS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class _Family:
+    """Trial functions that the space group permutes. `classes` labels the ones that it makes equivalent."""
+
+    name: str
+    lines: list[str]
+    classes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    family: _Family
+    frozen_max: float
+    window_max: float
+    first_spread: float  # the mean spread of the projected functions, before any iteration
+    holds_lowest_band: bool  # in its frozen window
+
+    @property
+    def tier(self) -> tuple[bool, int]:
+        return not self.holds_lowest_band, len(self.family.classes)
+
+
+def choose_empty(bench: Workbench) -> Choice:
+    bands = np.arange(bench.model.num_occupied, bench.num_bands)
+    singles = [family for family in _families(bench, bands) if len(family.classes) <= 0.6 * len(bands)]
+    bench.projections([line for family in singles for line in family.lines])
+    pairs = [
+        _Family(f"{a.name} + {b.name}", a.lines + b.lines, a.classes + b.classes)
+        for a, b in combinations(singles, 2)
+        if len(a.classes + b.classes) <= 0.6 * len(bands) and not set(a.classes) & set(b.classes)
+    ]
+    sketches = progress.tracked_map("sets of empty orbitals", lambda f: _sketch(bench, bands, f), singles + pairs)
+    candidates = sorted(filter(None, sketches), key=lambda c: (c.tier, round(c.first_spread, 3)))
+    best, mean, error = _pick(bench, bands, candidates)
+    top = bench.energies[:, bands[0] - 1].max()
+    keys = {
+        "bands": [int(bands[0]) + 1, int(bands[-1]) + 1],
+        "projections": best.family.lines,
+        "frozen_max_ev": round((best.frozen_max - top) * HARTREE_EV, 2),
+        "window_max_ev": round((best.window_max - top) * HARTREE_EV, 2),
+    }
+    reason = f"mean spread {mean * BOHR_ANGSTROM**2:.2f} Å², error near the gap {error * HARTREE_EV * 1000:.0f} meV"
+    return Choice(keys, f"{best.family.name}, the pick of {len(candidates)} sets: {reason}.")
+
+
+def _pick(bench: Workbench, bands: Array, candidates: list[_Candidate]) -> tuple[_Candidate, float, float]:
+    """The fewest orbitals that interpolate well and fit the supercell, and of those the best localised.
+
+    More orbitals would always localise better, but only by mixing in states far above the gap.
+    """
+    supercell = bench.bands.mesh.supercell(bench.model.structure.cell)
+    largest = largest_spread(supercell)
+    seen = []
+    for _, tier in islice(groupby(candidates, key=lambda c: c.tier), _TIERS):
+        batch = list(tier)[:_PER_TIER]
+        outcomes = progress.tracked_map("empty orbitals", lambda c: _outcome(bench, bands, c), batch)
+        seen += [(c, *outcome) for c, outcome in zip(batch, outcomes, strict=True) if outcome]
+        import os
+        if os.environ.get("DBG"):
+            top = bench.energies[:, bands[0] - 1].max()
+            for c, o in zip(batch, outcomes):
+                print(f"{c.family.name:60} {c.tier} {(c.frozen_max-top)*HARTREE_EV:.1f} {(c.window_max-top)*HARTREE_EV:.1f} {c.first_spread*.28:.2f}", o and (o[0]*.28,o[1]*27.2))
+        if good := [entry for entry in seen if entry[1] <= largest and entry[2] <= ERROR_ALLOWED]:
+            return min(good, key=lambda entry: round(entry[1], 2))
+    if not seen:
+        raise CalculationError(
+            "No automatic set of empty orbitals keeps the crystal's symmetry and holds the conduction edge. Raise "
+            "dft.num_bands, try another kmesh, or give [[wannier.blocks]] in the input (docs/wannier.md)."
+        )
+    return min(seen, key=lambda entry: round(max(entry[1] / largest, entry[2] / ERROR_ALLOWED), 2))
+
+
+def _families(bench: Workbench, bands: Array) -> Iterator[_Family]:
+    """Parts of the atoms' unfilled shells, antibonding functions, and s functions in the holes of the structure."""
+    for index, shell in enumerate(bench.shells):
+        weights = np.abs(bench.projections(shell.lines())[..., : 2 * shell.l + 1]) ** 2
+        empty = weights[:, bands].sum(axis=1).mean(axis=0)
+        levels = np.einsum("kmn,km->n", weights[:, bands], bench.energies[:, bands]) / (len(weights) * empty + 1e-12)
+        useful = [members for members in shell.orbit.closed_sets(shell.l) if empty[members[0]] > 0.02]
+        useful = [members for members in useful if weights[:, : bands[0], members[0]].sum(axis=1).mean() < 0.8]
+        classes: dict[int, str] = {}
+        for members in sorted(useful, key=lambda members: round(levels[members[0]], 5)):  # the lowest 1, 2, … sets
+            classes |= dict.fromkeys(members, f"shell {index} {members}")
+            part = "" if len(classes) == 2 * shell.l + 1 else f" ({len(classes)} of {2 * shell.l + 1})"
+            ordered = sorted(classes)
+            labels = [classes[m] for m in ordered] * len(shell.orbit.positions)
+            yield _Family(shell.name + part, shell.lines(ordered), labels)
+    by_name: dict[str, _Family] = {}
+    for index, orbit in enumerate(bench.bonds):
+        lines, before = orbit.lines(1, [0]), by_name.get(orbit.name, _Family("", [], []))
+        labels = before.classes + [f"bond {index}"] * len(lines)
+        by_name[orbit.name] = _Family(f"antibonding p on {orbit.name}", before.lines + lines, labels)
+    yield from by_name.values()
+    for index, orbit in enumerate(hole_orbits(bench.model.structure, bench.group)):
+        yield _Family(f"s on {orbit.name}", orbit.lines(0, [0]), [f"hole {index}"] * len(orbit.positions))
+
+
+def _clear_of_levels(bench: Workbench, energy: float) -> float:
+    """The next round number of 10 meV above the valence top, going down, at which no level of the mesh lies."""
+    top, step = bench.energies[:, bench.model.num_occupied - 1].max(), 0.01 / HARTREE_EV
+    energy = top + np.floor((energy - top) / step) * step
+    while np.abs(bench.energies - energy).min() < DEGENERATE:
+        energy -= step
+    return float(energy)
+
+
+def _sketch(bench: Workbench, bands: Array, family: _Family) -> _Candidate | None:
+    """The windows for a family, and a first measure of it. None if it cannot describe the lowest empty bands."""
+    size, energies, everywhere = len(family.classes), bench.energies[:, bands], bench.all_energies[:, bands]
+    edge = everywhere.min()
+    # Frozen: the whole lowest band and all that is near the gap, but never more states than there are orbitals.
+    wanted = max(everywhere[:, 0].max(), edge + NEAR_GAP)
+    frozen_max = _clear_of_levels(bench, min(wanted + 1.25 * FROZEN_FADE, energies[:, size].min() - 2 * DEGENERATE))
+    projections = bench.projections(family.lines)[:, bands]
+    strengths = np.linalg.svd(projections, compute_uv=False)
+    if frozen_max < edge + FROZEN_FADE or strengths.min() < 1e-2 * strengths.max():
+        return None
+    # Outer: as narrow as these functions allow, so that states far above the gap stay out.
+    unitary = nearest_unitary(projections)
+    held = np.cumsum(unitary.conj()[..., :, None] * unitary[..., None, :], axis=1)
+    needed = np.take_along_axis(energies, np.argmax(np.linalg.eigvalsh(held)[..., 0] > LEAST_WEIGHT, axis=1)[:, None], 1)
+    ceiling = bench.energies[:, bands[-1] + 1].min() - 2 * DEGENERATE
+    window_max = _clear_of_levels(bench, min(max(needed.max(), frozen_max) + WINDOW_MARGIN, ceiling))
+    if window_max < max(needed.max(), frozen_max):
+        return None
+    subspace = starting_subspace(projections, energies <= window_max, energies <= frozen_max)
+    within = dagger(subspace) @ unitary
+    if np.linalg.svd(within, compute_uv=False).min() < 0.05:  # a frozen state has another symmetry than the functions
+        return None
+    guides = np.array([trial.centre for trial in bench.trials(family.lines)]) @ bench.model.structure.cell
+    first = spread(bench.overlaps.of_bands(bands).in_gauge(subspace @ nearest_unitary(within)), guides)
+    return _Candidate(family, frozen_max, window_max, float(first.spreads.mean()), frozen_max > wanted)
+
+
+def _outcome(bench: Workbench, bands: Array, candidate: _Candidate) -> tuple[float, float] | None:
+    """The mean spread and the interpolation error near the gap. None if equivalent orbitals come out unequal."""
+    windows = {"window": (-np.inf, candidate.window_max), "frozen": (-np.inf, candidate.frozen_max)}
+    block = bench.attempt(bands, candidate.family.lines, True, **windows)
+    classes = np.array(candidate.family.classes)
+    if block is None or any(np.ptp(block.spreads[classes == c]) > 1e-3 * block.spreads.mean() for c in set(classes)):
+        return None
+    return float(block.spreads.mean()), _error_near_gap(bench, block)
+
+
+def _error_near_gap(bench: Workbench, block: WannierBlock) -> float:
+    mesh, limit = bench.bands.mesh, bench.all_energies[:, block.bands[0]].min() + NEAR_GAP
+    states = (bench.bands.at(k, block.bands) for k in range(len(mesh)))
+    on_mesh = [(s.basis, (s.coefficients @ gauge).astype(np.complex64)) for s, gauge in zip(states, block.gauge, strict=True)]
+    errors = [0.0]
+    for probe in bench.probes:
+        direct = probe.energies[block.bands][: len(block)]
+        if direct[0] < limit:
+            matrix = block_hamiltonian(block, probe.energies, projections_between(probe, mesh, on_mesh, block.centres))
+            errors.append(np.abs(np.linalg.eigvalsh(matrix) - direct)[direct < limit].max())
+    return max(errors)

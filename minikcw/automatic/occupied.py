@@ -1,0 +1,111 @@
+"""The occupied blocks and their trial orbitals."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import qr
+
+from minikcw.automatic.workbench import Choice, Workbench
+from minikcw.errors import CalculationError
+from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
+from minikcw.wannier.blocks import WannierBlock
+
+BLOCK_GAP = 0.8 / HARTREE_EV  # a gap this wide separates two blocks
+MOLECULE_GAP = 14.0 / HARTREE_EV  # a molecule's levels all have gaps between them; this one sets core shells apart
+BOND_GAP = 5.0 / HARTREE_EV  # bonds may join two blocks across a gap narrower than this
+SHELL_DISTANCE = 8.0 / HARTREE_EV  # shells further apart than this are never mixed by localisation
+SYMMETRY_ALLOWANCE = 1.1  # more symmetric orbitals are preferred up to this factor in the spread
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    name: str
+    lines: list[str]
+    localize: bool
+    block: WannierBlock
+
+    @property
+    def spread(self) -> float:
+        return float(self.block.spreads.sum())
+
+
+def choose_occupied(bench: Workbench) -> list[Choice]:
+    energies = bench.all_energies[:, : bench.model.num_occupied]
+    gaps = energies[:, 1:].min(axis=0) - energies[:, :-1].max(axis=0)
+    least = MOLECULE_GAP if bench.model.isolated else BLOCK_GAP
+    groups = np.split(np.arange(energies.shape[1]), np.flatnonzero(gaps > least) + 1)
+    bonds = [line for orbit in bench.bonds for line in orbit.lines(0, [0])]
+    bench.projections([*bonds, *(line for shell in bench.shells for line in shell.lines())])
+    chosen = [_best(bench, group, bonds) for group in groups]
+
+    # In a covalent crystal the s band lies a little below the p bands, and the bonds are made of both.
+    for first in range(len(groups) - 2, -1, -1):
+        joined = np.concatenate(groups[first:])
+        if gaps[groups[first][-1]] > BOND_GAP:
+            break
+        if len(joined) == len(bonds) and (block := bench.attempt(joined, bonds, True)):
+            apart = sum(candidate.spread if candidate else np.inf for candidate in chosen[first:])
+            if SYMMETRY_ALLOWANCE * block.spreads.sum() < apart:
+                chosen[first:] = [_Candidate("bond centres", bonds, True, block)]
+
+    choices = []
+    for group, candidate in zip(groups, chosen, strict=False):
+        if candidate is None:
+            raise CalculationError(
+                f"No automatic trial orbitals localise bands {group[0] + 1}–{group[-1] + 1}. Give [[wannier.blocks]] "
+                "in the input (docs/wannier.md), or try another kmesh."
+            )
+        bands = [int(candidate.block.bands[0]) + 1, int(candidate.block.bands[-1]) + 1]
+        how = "localised" if candidate.localize else "projected"
+        reason = f"{candidate.name}, {how}: mean spread {candidate.block.spreads.mean() * BOHR_ANGSTROM**2:.2f} Å²."
+        choices.append(Choice({"bands": bands, "projections": candidate.lines, "localize": candidate.localize}, reason))
+    return choices
+
+
+def _best(bench: Workbench, bands: Array, bonds: list[str]) -> _Candidate | None:
+    """Candidates come in order of falling symmetry. The first one whose spread is close to the least wins."""
+    candidates: list[_Candidate] = []
+
+    def consider(name: str, lines: list[str], localize: bool) -> None:
+        if block := bench.attempt(bands, lines, localize):
+            candidates.append(_Candidate(name, lines, localize, block))
+
+    name, atomic = _atomic_shells(bench, bands)
+    if atomic:
+        consider(name, atomic, localize=False)
+    if candidates:
+        block = candidates[0].block
+        levels = np.einsum("kmn,km->n", np.abs(block.gauge) ** 2, bench.energies[:, bands]) / len(bench.energies)
+        near_least = candidates[0].spread < SYMMETRY_ALLOWANCE * block.invariant_spread  # no gauge goes below Ω_I
+        if near_least or (np.ptp(levels) > SHELL_DISTANCE and candidates[0].spread < 1.5 * block.invariant_spread):
+            return candidates[0]
+        consider(name, atomic, localize=True)
+    if len(bonds) == len(bands):
+        consider("bond centres", bonds, localize=True)
+    consider("selected columns of the density matrix", _selected_columns(bench, bands), localize=True)
+    least = min((candidate.spread for candidate in candidates), default=0)
+    return next((candidate for candidate in candidates if candidate.spread <= SYMMETRY_ALLOWANCE * least), None)
+
+
+def _atomic_shells(bench: Workbench, bands: Array) -> tuple[str, list[str]]:
+    """The whole shells, one orbital per band in all, that have the most weight in these bands."""
+    weights = {
+        shell: np.sum(np.abs(bench.projections(shell.lines())[:, bands]) ** 2, axis=1).mean(axis=0)
+        for shell in bench.shells
+    }
+    likely = sorted(weights, key=lambda shell: -round(weights[shell].mean(), 6))[:14]
+    sets = (shells for count in range(1, len(likely) + 1) for shells in combinations(likely, count))
+    fitting = [shells for shells in sets if sum(len(weights[shell]) for shell in shells) == len(bands)]
+    best = max(fitting, key=lambda shells: sum(weights[shell].sum() for shell in shells), default=())
+    return " + ".join(dict.fromkeys(shell.name for shell in best)), [line for shell in best for line in shell.lines()]
+
+
+def _selected_columns(bench: Workbench, bands: Array) -> list[str]:
+    """Narrow s functions at the points that a pivoted QR of the states at Γ picks (the SCDM method)."""
+    states, grid = bench.bands.at(0, bands), bench.model.grid
+    values = np.array([states.basis.to_real(column, grid).ravel() for column in states.coefficients.T])
+    # A slight slope settles ties between equivalent points, which rounding errors would otherwise do.
+    values *= 1 + 1e-3 * np.linspace(1, 0, values.shape[1])
+    points = np.transpose(np.unravel_index(qr(values, mode="r", pivoting=True)[1][: len(bands)], grid)) / grid
+    return [f"f={x:.6f},{y:.6f},{z:.6f}:s:zona=4" for x, y, z in points]

@@ -1,0 +1,43 @@
+"""`minikcw init`: an input with every automatic choice written out and explained."""
+
+from pathlib import Path
+from typing import Any
+
+from minikcw.io.toml_writer import to_toml
+from minikcw.workflow.plan import formula
+from minikcw.workflow.run import open_stages
+
+COMMENTS = {
+    "quality": "it only sets defaults, and all of those are written out below",
+    "kmesh": "mesh of the Wannier functions and of q",
+    "structure.primitive": "true would reduce and standardise the cell",
+    "dft.functional": "picks the bundled pseudopotentials: lda or pbe",
+    "dft.ecutwfc_ry": "plane-wave cutoff",
+    "dft.scf_kmesh": "for the density and the dielectric tensor",
+    "dft.scf_kshift": "1 shifts that mesh by half a step",
+    "dft.num_bands": "bands that the blocks may use",
+    "wannier.orbitals": "wannier, or canonical for a molecule",
+    "wannier.absolute_windows": "false: windows count from the highest occupied level",
+    "wannier.blocks.localize": "false keeps the projected functions",
+    "wannier.blocks.frozen_max_ev": "states below this are kept exactly",
+    "wannier.blocks.window_max_ev": "states above this are left out",
+    "screening.coulomb": "gygi-baldereschi, none, or martyna-tuckerman for a molecule",
+    "screening.rpa": "true drops the xc kernel",
+    "screening.spin_channel": "false is kcw.x with nspin = 1",
+    "screening.tolerance": "on α",
+    "ki.hermitian": "average, or upper as kcw.x",
+    "bands.smooth": "false: plain Wannier interpolation",
+    "shortcuts.symmetry": "none of these switches changes the result",
+    "output.orbitals": "none, cube or xsf",
+    "output.wannier90": "write _hr.dat, _u.mat and _centres.xyz",
+}
+
+
+def commented_input(source: Any, out: str | Path | None = None, workers: int | None = None, **changes: Any) -> str:
+    """Automatic blocks need the SCF and the bands. With `out` those are saved, for a later run in that folder."""
+    with open_stages(source, out, workers, with_screening=False, **changes) as stages:
+        settings, choice = stages.settings, stages.block_choice
+    reasons = {f"wannier.blocks.{n}": reason for n, reason in enumerate(choice.reasons if choice else (), 1)}
+    heading = [f"minikcw input for {formula(stages.model.structure)}.", *stages.plan.notes]
+    body = to_toml(settings.model_dump(mode="json", exclude_none=True), COMMENTS | reasons)
+    return "".join(f"# {line}\n" for line in heading) + body
