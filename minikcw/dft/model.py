@@ -20,7 +20,9 @@ from minikcw.planewaves.radial import BesselTable, shells_at_origin
 from minikcw.shortcuts import Shortcuts
 from minikcw.units import Array, Triple
 
-COARSE_FRACTION = 0.58  # the least side of the coarse grid, as a fraction of the side that is free of aliasing
+# The least side of the coarse grid, as a fraction of the side that is free of aliasing. What aliases are the tails of
+# the bands near the cutoff, so a cutoff that is converged for the atoms allows a coarser grid than one that is not.
+_COARSE_FRACTIONS = {"converged": 0.52, "low": 0.58}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Model:
     isolated: bool = False  # Martyna–Tuckerman boundary conditions
     shortcuts: Shortcuts = field(default_factory=Shortcuts)
     fixed_grid: Triple | None = None
+    ecutrho_ry: float | None = None  # default: 4 × ecutwfc, which holds every product of two wavefunctions
 
     @cached_property
     def charges(self) -> Array:
@@ -61,30 +64,36 @@ class Model:
         """|k+G|² ≤ ecutwfc, in Rydberg."""
         return float(np.sqrt(self.ecutwfc_ry))
 
+    @property
+    def density_radius(self) -> float:
+        return float(np.sqrt(self.ecutrho_ry or 4 * self.ecutwfc_ry))
+
     def waves_at(self, k: Array) -> PlaneWaves:
         return PlaneWaves.within(self.structure.reciprocal, k, self.wave_radius)
 
     @cached_property
     def density_basis(self) -> PlaneWaves:
-        return PlaneWaves.within(self.structure.reciprocal, np.zeros(3), 2 * self.wave_radius)
+        return PlaneWaves.within(self.structure.reciprocal, np.zeros(3), self.density_radius)
 
     @cached_property
     def least_grid(self) -> Array:
         """The smallest grid on which a product of two wavefunctions is free of aliasing."""
-        return 2 * self.density_basis.miller.max(axis=0) + 1
+        basis = self.density_basis
+        return 2 * basis.miller[basis.squares <= 4 * self.ecutwfc_ry * (1 + 1e-10)].max(axis=0) + 1
 
     def density_basis_at(self, q: Array) -> PlaneWaves:
         """The sphere for densities of wave vector q, trimmed where it would stick out of `least_grid`."""
         fits = np.min(np.pi * self.least_grid / np.linalg.norm(self.structure.cell, axis=1)) * (1 - 1e-6)
-        radius = 2 * self.wave_radius
-        return PlaneWaves.within(self.structure.reciprocal, q, radius if self.isolated else min(radius, fits))
+        radius = self.density_radius if self.isolated else min(2 * self.wave_radius, fits)
+        return PlaneWaves.within(self.structure.reciprocal, q, radius)
 
     @cached_property
     def grid(self) -> Triple:
         """The grid of the xc term. As in pw.x, it is commensurate with the fractional translations."""
+        least = 2 * self.density_basis.miller.max(axis=0) + 1
         if self.fixed_grid:
-            if np.any(self.least_grid > self.fixed_grid):
-                raise InputError(f"dft.fft_grid is too small for the cutoff: use at least {self.least_grid.tolist()}.")
+            if np.any(least > self.fixed_grid):
+                raise InputError(f"dft.fft_grid is too small for the cutoff: use at least {least.tolist()}.")
             return self.fixed_grid
         group, factors = self.space_group, np.ones(3, int)
         is_primitive = np.sum(np.all(group.rotations == np.eye(3), axis=(1, 2))) == 1
@@ -93,7 +102,12 @@ class Model:
             exact = (translation < 1e-5) | (np.abs(denominators * translation - 1) < 1e-4)
             if exact.all() and np.isin(denominators, (1, 2, 3, 4, 6)).all():
                 factors = np.lcm(factors, denominators.astype(int))
-        return triple([smooth_size(int(n), int(f)) for n, f in zip(self.least_grid, factors, strict=True)])
+        return triple([smooth_size(int(n), int(f)) for n, f in zip(least, factors, strict=True)])
+
+    @cached_property
+    def _coarse_fraction(self) -> float:
+        converged = all(0 < pseudo.cutoff_for(1e-3) <= self.ecutwfc_ry for pseudo in self.pseudos.values())
+        return _COARSE_FRACTIONS["converged" if converged else "low"]
 
     def band_grid(self, coarse: bool = False) -> BandGrid:
         """The grid on which potentials act on bands, for any k or k + q with coordinates in [−1, 1].
@@ -101,14 +115,14 @@ class Model:
         A molecule has no coarse grid: f_xc is so large in its vacuum that it would magnify the aliasing.
         """
         extent = self.wave_radius * np.linalg.norm(self.structure.cell, axis=1) / (2 * np.pi)
-        points = np.maximum(np.ceil(COARSE_FRACTION * self.least_grid), np.floor(2 * extent) + 1)
+        points = np.maximum(np.ceil(self._coarse_fraction * self.least_grid), np.floor(2 * extent) + 1)
         return BandGrid.at_least(points if coarse and not self.isolated else self.least_grid, np.floor(extent + 1 + 1e-6))
 
     @cached_property
     def image_correction(self) -> Array:
         if not self.isolated:
             return np.zeros(len(self.density_basis))
-        return martyna_tuckerman(self.structure.cell, self.density_basis, self.grid, 4 * self.ecutwfc_ry)
+        return martyna_tuckerman(self.structure.cell, self.density_basis, self.grid, self.density_radius**2)
 
     def coulomb(self, basis: PlaneWaves) -> Array:
         """v_H on a density basis. An isolated system has only q = 0."""

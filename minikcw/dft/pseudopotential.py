@@ -78,7 +78,7 @@ class Pseudopotential:
             return self.suggested_cutoff_ry
         # The orbitals are brought smoothly to zero, because a step at the radial cutoff would have a long tail in q.
         taper = np.cos(np.pi / 2 * np.clip(2 * self.r / self.r[self.inner_points - 1] - 1, 0, 1)) ** 2
-        table = self.table(tuple(RadialFunction(f.l, f.r_times_f * taper, f.weight) for f in occupied), 20.0)
+        table = self.table(tuple(RadialFunction(f.l, f.r_times_f * taper, f.weight) for f in occupied), 16.0)
         q = np.arange(len(table.values)) * table.step
         kinetic = q[:, None] ** 4 * table.values**2 * table.step / (2 * (2 * np.pi) ** 3)
         lost = np.cumsum(kinetic[::-1], axis=0)[::-1].max(axis=1)

@@ -64,6 +64,7 @@ class StructureSettings(Section):
 class DftSettings(Section):
     functional: Annotated[Literal["lda", "pbe"], AnyCase] = "lda"
     ecutwfc_ry: Annotated[float, Field(ge=2, le=limits.ECUTWFC_RY)] | None = None
+    ecutrho_ry: Annotated[float, Field(ge=8, le=4 * limits.ECUTWFC_RY)] | None = None
     scf_kmesh: Mesh | None = None
     scf_kshift: tuple[Literal[0, 1], Literal[0, 1], Literal[0, 1]] | None = None
     scf_kpoints: (

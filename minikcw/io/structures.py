@@ -10,12 +10,12 @@ from typing import Any
 import ase
 import ase.io
 import numpy as np
-from ase.data import atomic_numbers
 from ase.io.cif import CIFBlock, parse_cif
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
 from minikcw import limits
 from minikcw.errors import InputError
+from minikcw.io.symbols import element_of
 from minikcw.io.text import decode, read_bytes
 
 VACUUM_ANGSTROM = 4.0  # on each side of a molecule's automatic box
@@ -50,12 +50,6 @@ def _partial_occupancy() -> InputError:
     return InputError("The structure has partial occupancies. Give an ordered structure, with every site fully occupied.")
 
 
-def _element(label: Any) -> str:
-    """The symbol at the start of a label such as SI1, o2- or Ga."""
-    letters = re.sub(r"[^A-Za-z].*", "", str(label))[:2].capitalize()
-    return letters if letters in atomic_numbers else letters[:1]
-
-
 def _read_cif(text: str) -> ase.Atoms:
     text = re.sub(r"(?im)^\s*(data_|loop_)", lambda match: match[1].lower(), text)
     for block in parse_cif(io.BytesIO(text.encode("ascii", "replace"))):
@@ -68,7 +62,7 @@ def _read_cif(text: str) -> ase.Atoms:
         occupancies = tags.pop("_atom_site_occupancy", [])
         if any(not isinstance(value, str) and abs(value - 1) > 1e-3 for value in occupancies):
             raise _partial_occupancy()
-        tags["_atom_site_type_symbol"] = symbols = [_element(label) for label in labels]
+        tags["_atom_site_type_symbol"] = symbols = [element_of(label) for label in labels]
         for tag, value in tags.items():
             if tag.endswith(("_pos_as_xyz", "_operation_xyz")):
                 if len(value) > 192:

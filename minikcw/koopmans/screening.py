@@ -127,6 +127,14 @@ class ScreeningProblem:
         return dict(zip(self.tasks, responses, strict=True))
 
 
+def image_terms(model: Model, mesh: KMesh, epsilon: Array | None) -> tuple[float, float]:
+    """The Gygi–Baldereschi terms M(1) and M(ε), or zeros without an `epsilon`."""
+    if epsilon is None:
+        return 0.0, 0.0
+    supercell = mesh.supercell(model.structure.cell)
+    return madelung_potential(supercell, np.eye(3)), madelung_potential(supercell, epsilon)
+
+
 def screening_parameters(
     model: Model,
     mesh: KMesh,
@@ -134,11 +142,8 @@ def screening_parameters(
     responses: Mapping[Task, Response] | Array,
     epsilon: Array | None,
 ) -> Screening:
-    """Add up the tasks, or take given α in their place. `epsilon` turns on the Gygi–Baldereschi terms M(1) and M(ε)."""
-    supercell = mesh.supercell(model.structure.cell)
-    bare_image, screened_image = (
-        (0.0, 0.0) if epsilon is None else (madelung_potential(supercell, e) for e in (np.eye(3), epsilon))
-    )
+    """Add up the tasks, or take given α in their place."""
+    bare_image, screened_image = image_terms(model, mesh, epsilon)
     bare = np.array([density.bare for density in densities.distinct])[densities.index]
     hartree = np.array([density.hartree for density in densities.distinct])[densities.index]
     unrelaxed = bare_image + bare

@@ -1,7 +1,10 @@
 """Figures. They are made without pyplot, so they need no display and leave no global state."""
 
 import io
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -111,4 +114,19 @@ def dos_figure(results: Results) -> Figure:
     axes.set(xlabel=f"Energy from the {results.dft.functional} valence top (eV)", ylabel="States per eV and cell")
     axes.set(title=results.formula, ylim=(0, None))
     axes.legend(frameon=False)
+    return figure
+
+
+def convergence_figure(variable: str, rows: Sequence[Mapping[str, Any]]) -> Figure:
+    figure = NotebookFigure((8.5, 3.4), dpi=110, layout="constrained")
+    gaps, alphas = figure.subplots(1, 2)
+    labels = [row[variable] for row in rows]
+    for key, name, colour in (("ki_gap_ev", "KI", KI_COLOUR), ("dft_gap_ev", "DFT", DFT_COLOUR)):
+        gaps.plot(labels, np.array([row[key] for row in rows], float), "o-", color=colour, label=name)
+    for block, values in enumerate(zip_longest(*(row["alphas"] for row in rows), fillvalue=np.nan), 1):
+        alphas.plot(labels, values, "o-", label=f"block {block}")
+    for axes, quantity in ((gaps, "Gap (eV)"), (alphas, "Mean α")):
+        axes.set(xlabel=variable, ylabel=quantity)
+        axes.tick_params(axis="x", labelsize=8)
+        axes.legend(frameon=False)
     return figure

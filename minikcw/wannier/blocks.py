@@ -34,8 +34,7 @@ class WannierBlock:
 
     bands: Array
     gauge: Array
-    subspace: Array  # orthonormal columns with the same span as the gauge's, before projection and localisation
-    frozen_max: float  # states of the block up to this energy lie in that span
+    frozen_max: float  # states of the block up to this energy lie in the span of the orbitals
     centres: Array
     spreads: Array
     invariant_spread: float
@@ -127,7 +126,6 @@ def wannierise(
     return WannierBlock(
         bands=block.bands,
         gauge=subspace @ gauge,
-        subspace=subspace,
         frozen_max=block.frozen[1] if block.frozen[0] <= energies[:, block.bands].min() else -np.inf,
         centres=result.centres,
         spreads=result.spreads,

@@ -86,24 +86,23 @@ def wannier_orbitals(model: Model, bands: MeshBands, blocks: Sequence[Block], ma
     return Orbitals(tuple(done), model.num_occupied)
 
 
+def orbitals_in_gauge(bands: MeshBands, gauge: Array, guides: Array, num_occupied: int) -> Orbitals:
+    """One occupied and one empty block from a given U(k), for orbitals that lie near the Cartesian `guides`."""
+    overlaps, blocks, none = compute_overlaps(bands), [], np.zeros(0)
+    for own in np.split(np.arange(gauge.shape[2]), [num_occupied]):
+        if len(own):
+            rows = np.flatnonzero(np.abs(gauge[:, :, own]).max(axis=(0, 2)) > 1e-10)
+            part = gauge[:, rows][:, :, own]
+            result = spread(overlaps.of_bands(rows).in_gauge(part), guides[own])
+            blocks.append(WannierBlock(rows, part, -np.inf, result.centres, result.spreads, result.invariant, none, none))
+    return Orbitals(tuple(blocks), num_occupied)
+
+
 def canonical_orbitals(model: Model, bands: MeshBands, count: int) -> Orbitals:
-    """The lowest `count` Kohn–Sham orbitals at Γ, as one occupied and one empty block."""
-    overlaps = compute_overlaps(bands)
+    """The lowest `count` Kohn–Sham orbitals at Γ."""
     centre = model.structure.positions.mean(axis=0)
-    states = bands.at(0)
-    gauge = _real_gauge(states, overlaps, centre)
-    blocks = []
-    for group in np.split(np.arange(count), [model.num_occupied]):
-        if len(group):
-            # A level that is cut by `count` draws on the spare bands above it.
-            rows = np.flatnonzero(np.abs(gauge[:, group]).sum(axis=1) > 0)
-            own = gauge[np.ix_(rows, group)][None]
-            result = spread(overlaps.of_bands(rows).in_gauge(own), np.tile(centre, (len(group), 1)))
-            none = np.zeros(0)
-            blocks.append(
-                WannierBlock(rows, own, own, np.inf, result.centres, result.spreads, result.invariant, none, none)
-            )
-    return Orbitals(tuple(blocks), model.num_occupied)
+    gauge = _real_gauge(bands.at(0), compute_overlaps(bands), centre)[None, :, :count]
+    return orbitals_in_gauge(bands, gauge, np.tile(centre, (count, 1)), model.num_occupied)
 
 
 def _real_gauge(states: BlochStates, overlaps: Overlaps, centre: Array) -> Array:

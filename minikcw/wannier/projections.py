@@ -52,6 +52,12 @@ def parse_projections(
     return trials
 
 
+def count_orbitals(lines: Sequence[str], symbols: Sequence[str]) -> int:
+    """How many trial orbitals these lines make on a structure with these atoms."""
+    parts = [re.sub(r"\s", "", line).lower().split(":") for line in lines if ":" in line]
+    return sum((1 if "=" in site else symbols.count(site.capitalize())) * len(_members(rest[0])) for site, *rest in parts)
+
+
 def _numbers(text: str, count: int) -> Array:
     try:
         values = np.array(text.replace("d", "e").split(","), float)
@@ -77,7 +83,7 @@ def _parse_line(
         centres = (_numbers(site[2:], 3) * unit @ np.linalg.inv(structure.cell))[None]
     elif not len(centres := structure.sites_of(site.capitalize())):
         raise ValueError(f"the structure has no {site.capitalize()[:20]} atom")
-    members = sorted({member for part in angular.split(";") for member in _angular_part(part)})
+    members = _members(angular)
 
     radial: Hydrogenic | PseudoAtomic
     if "pao" in options:
@@ -95,6 +101,10 @@ def _parse_line(
         for centre in centres
         for l, m in members
     ]
+
+
+def _members(angular: str) -> list[tuple[int, int]]:
+    return sorted({member for part in angular.split(";") for member in _angular_part(part)})
 
 
 def _angular_part(text: str) -> list[tuple[int, int]]:

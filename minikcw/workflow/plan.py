@@ -87,14 +87,16 @@ def make_plan(settings: Settings) -> Plan:
     folder = None if dft.pseudo_dir is None else Path(dft.pseudo_dir)
     pseudos = load_pseudopotentials(structure.symbols, dft.functional, folder, dft.pseudo_files)
     cutoff = dft.ecutwfc_ry or _choose_cutoff(pseudos, settings.quality)
-    points = np.prod(2 * np.sqrt(cutoff) * np.linalg.norm(structure.cell, axis=1) / np.pi)
+    if (dft.ecutrho_ry or np.inf) < 4 * cutoff:
+        raise InputError(f"dft.ecutrho_ry must be at least four times the cutoff, {4 * cutoff:g}. Raise it, or remove it.")
+    points = np.prod(np.sqrt(dft.ecutrho_ry or 4 * cutoff) * np.linalg.norm(structure.cell, axis=1) / np.pi)
     if max(points, np.prod(dft.fft_grid or 1)) > limits.GRID_POINTS:
         raise InputError(
             f"The FFT grid would have more than the limit of {limits.GRID_POINTS:.1e} points. "
             "Reduce dft.ecutwfc_ry or the cell, and check the units of both."
         )
     shortcuts = Shortcuts(**settings.shortcuts.model_dump())
-    model = Model(structure, pseudos, cutoff, isolated, shortcuts, dft.fft_grid)
+    model = Model(structure, pseudos, cutoff, isolated, shortcuts, dft.fft_grid, dft.ecutrho_ry)
 
     kmesh = settings.kmesh or _mesh_for(model, preset.supercell_angstrom)
     orbitals = settings.wannier.orbitals or ("canonical" if isolated and not settings.wannier.blocks else "wannier")

@@ -1,5 +1,6 @@
 """The chain of stages. Each is computed when first asked for, timed, and saved in the checkpoint."""
 
+import hashlib
 import json
 import time
 from collections.abc import Callable, Iterator
@@ -27,7 +28,7 @@ from minikcw.units import Array
 from minikcw.wannier.character import Description, describe
 from minikcw.wannier.orbitals import Orbitals, canonical_orbitals, wannier_orbitals
 from minikcw.workflow.distribute import Ranks, solve_tasks
-from minikcw.workflow.plan import Plan, check_alphas, make_block
+from minikcw.workflow.plan import Plan, check_alphas, make_block, make_plan
 
 T = TypeVar("T")
 
@@ -71,8 +72,19 @@ class Stages:
             getattr(self, need)
         given, dft = self.plan.settings.structure, self.plan.settings.dft
         pseudos = {symbol: pseudo.sha256 for symbol, pseudo in self.model.pseudos.items()}
-        model = [given.cell_angstrom, given.symbols, given.fractional, pseudos, dft.ecutwfc_ry, self.model.grid]
+        model = [given.cell_angstrom, given.symbols, given.fractional, pseudos, dft.ecutwfc_ry, dft.ecutrho_ry, self.model.grid]
         return [model, self.model.isolated, self.plan.settings.shortcuts, self.checkpoint.after(*needs), inputs]
+
+    def variant(self, changes: dict[str, Any], keep: list[str]) -> "Stages":
+        """The stages of a changed input. Those named in `keep` are not affected by the change, and are shared."""
+        other = Stages(make_plan(self.plan.settings.updated(**changes)), Checkpoint(None), self.ranks)
+        vars(other).update({name: getattr(self, name) for name in keep})
+        return other
+
+    def adopt_orbitals(self, orbitals: Orbitals) -> None:
+        """Use orbitals from elsewhere in place of our own."""
+        self.checkpoint.save("orbitals", "adopted", orbitals)
+        vars(self)["orbitals"] = orbitals
 
     @cached_property
     def ground_state(self) -> GroundState:
@@ -176,21 +188,23 @@ class Stages:
     def responses(self) -> dict[Task, Response]:
         """Each task is saved as soon as it is done."""
         given = self.plan.settings.screening
-        key = self._key(["ground_state", "bands", "densities"], [self._kernel_options, given.tolerance])
+        common = self._key(["ground_state", "bands"], [self._kernel_options, given.tolerance])
         problem = ScreeningProblem(
             self.kohn_sham, self.bands, self.kernel, self.densities, given.tolerance, given.max_iterations
         )
 
-        def name(task: Task) -> str:
+        def entry(task: Task) -> tuple[str, list[Any]]:
+            """A task depends on its own ρ_q alone, so it outlives a change to another block."""
             density = self.densities.distinct[task.density]
-            return f"screening/orbital{density.orbital + 1}-q{density.qpoints[task.q] + 1}"
+            content = hashlib.sha256(density.coefficients[task.q].tobytes()).hexdigest()
+            return f"screening/orbital{density.orbital + 1}-q{density.qpoints[task.q] + 1}", [common, content]
 
-        saved = {task: self.checkpoint.load(name(task), key, Response) for task in problem.tasks}
+        saved = {task: self.checkpoint.load(*entry(task), Response) for task in problem.tasks}
         responses = {task: response for task, response in saved.items() if response}
         missing = {task: cost for task, cost in problem.tasks.items() if task not in responses}
 
         def record(task: Task, response: Response) -> None:
-            self.checkpoint.save(name(task), key, response)
+            self.checkpoint.save(*entry(task), response)
             responses[task] = response
             done = sum(cost for task, cost in missing.items() if task in responses) / sum(missing.values())
             progress.advance("screening", done, f"{len(responses)}/{len(saved)} tasks")

@@ -1,0 +1,44 @@
+"""Orbitals on a grid, for VESTA, XCrySDen and the like."""
+
+import io
+from pathlib import Path
+
+import ase
+import numpy as np
+from ase.io.cube import write_cube
+from ase.io.xsf import write_xsf
+
+from minikcw.dft.bands import MeshBands
+from minikcw.dft.model import Model
+from minikcw.errors import InputError
+from minikcw.io.files import write_atomically
+from minikcw.koopmans.products import SupercellProducts, supercell_grid
+from minikcw.units import BOHR_ANGSTROM
+from minikcw.wannier.orbitals import Orbitals
+
+
+def write_orbitals(folder: Path, kind: str, model: Model, bands: MeshBands, orbitals: Orbitals) -> list[Path]:
+    """Each file covers the supercell, moved by whole cells to have the orbital in the middle.
+
+    Values are the real part, in bohr^(−3/2), after the overall phase that makes the largest one positive.
+    """
+    if kind not in ("cube", "xsf"):
+        raise InputError(f"There is no orbital format {kind!r}. Choose cube or xsf.")
+    mesh, structure = bands.mesh, model.structure
+    on_mesh = orbitals.on_mesh(bands)
+    supercell = structure.repeated(mesh.shape)
+    atoms = ase.Atoms(supercell.symbols, scaled_positions=supercell.fractional % 1, cell=supercell.cell * BOHR_ANGSTROM, pbc=True)
+    shape, paths = supercell_grid(model, mesh, 2.2 * model.wave_radius), []
+    for n, centre in enumerate(orbitals.centres):
+        shift = np.rint(np.array(mesh.shape) / 2 - centre @ np.linalg.inv(structure.cell))
+        moved = [(basis, w[:, [n]] * np.exp(-2j * np.pi * basis.k @ shift)) for basis, w in on_mesh]
+        values = SupercellProducts(model, mesh, moved).orbital(0, shape).values
+        values = (values * np.exp(-1j * np.angle(values.flat[np.abs(values).argmax()]))).real
+        text = io.StringIO()
+        if kind == "cube":
+            write_cube(text, atoms, values, comment=f"minikcw orbital {n + 1}")
+        else:  # an XSF grid includes the far faces of the cell
+            write_xsf(text, [atoms], data=np.pad(values, (0, 1), mode="wrap"), span_vectors=atoms.cell[:])
+        paths.append(folder / f"orbital{n + 1}.{kind}")
+        write_atomically(paths[-1], text.getvalue())
+    return paths

@@ -1,0 +1,1 @@
+"""The files of Quantum ESPRESSO, Wannier90 and the koopmans package."""

@@ -1,0 +1,74 @@
+"""What a kcw.x input means, in the keys of our input, and where it asks for less than the method."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from minikcw.errors import InputError
+from minikcw.io import fortran
+from minikcw.io.qe.folder import QeFolder
+from minikcw.io.qe.namelist import NamelistFile
+from minikcw.io.text import read_text
+from minikcw.units import Array
+
+_NO_SCREENED_TERM = 9e5  # an ε so large that M(ε) vanishes
+_UNSUPPORTED = {
+    "kipz_corr": "the KIPZ correction",
+    "l_alpha_corr": "a correction to α beyond second order",
+    "qp_symm": "a symmetrised quasiparticle potential",
+    "fix_orb": "a frozen orbital in the response",
+    "homo_only": "the highest level alone",
+    "l_unique_manifold": "orbitals that mix occupied and empty states",
+}
+
+
+def dielectric_used(file: NamelistFile, folder: QeFolder) -> Array | None:
+    """eps.dat takes precedence over eps_inf."""
+    if path := folder.named("eps.dat", file.path):
+        try:
+            return fortran.numbers(read_text(path))[:9].reshape(3, 3)
+        except ValueError:
+            raise InputError(f"{path} should hold the nine numbers of the dielectric tensor. Correct it.") from None
+    return np.eye(3) * file.get("eps_inf", 1.0) if file.get("eps_inf", 1.0) != 1 else None
+
+
+def screening_keys(file: NamelistFile, folder: QeFolder, nspin: int, isolated: bool) -> dict[str, Any]:
+    for key, meaning in _UNSUPPORTED.items():
+        if file.get(key, False):
+            raise file.unsupported(key, meaning)
+    if (file.word("assume_isolated", "none") != "none") != isolated:
+        raise file.unsupported("an assume_isolated that differs from pw.x's", "two kinds of boundary conditions")
+    keys = {"rpa": file.get("lrpa", False), "spin_channel": nspin == 2, "coulomb": "none", "eps_inf": None}
+    if isolated:
+        keys["coulomb"] = "martyna-tuckerman"
+    elif file.get("l_vcut", False):
+        tensor = dielectric_used(file, folder)
+        keys |= {"coulomb": "gygi-baldereschi", "eps_inf": _NO_SCREENED_TERM if tensor is None else tensor}
+    return keys
+
+
+def caveats(file: NamelistFile, folder: QeFolder, nspin: int, isolated: bool) -> Iterator[str]:
+    """Settings that we follow for the comparison, and that make kcw.x's result differ from the method's."""
+    if nspin == 1:
+        yield "nspin = 1 drops the spin channel of the kernel, which changes α and the gap. Run pw.x with nspin = 2."
+    if not isolated and not file.get("l_vcut", False):
+        yield "l_vcut is off, so the Coulomb terms converge only slowly with the mesh. Set l_vcut and eps_inf."
+    elif not isolated and file.word("calculation", "") == "screen":
+        tensor = dielectric_used(file, folder)
+        if tensor is None:
+            yield "l_vcut is on without eps_inf or eps.dat, so the screened term gets no correction. Give one of them."
+        elif np.abs(tensor - np.diag(tensor.diagonal())).max() > 1e-3:
+            yield "eps.dat is not diagonal, and kcw.x 7.5's determinant of it holds only for a diagonal tensor."
+    if file.get("check_spread", False):
+        yield "check_spread groups orbitals by self-Hartree energy, so it can give inequivalent orbitals the same α."
+
+
+def read_alphas(path: Path) -> list[float]:
+    """file_alpharef.txt: a count, then one line per orbital with α in the second column."""
+    try:
+        lines = [line.replace(",", " ").split() for line in read_text(path).splitlines() if line.strip()]
+        return [fortran.number(line[1]) for line in lines[1 : 1 + int(lines[0][0])]]
+    except (ValueError, IndexError):
+        raise InputError(f"{path} should hold a count, then lines of: number, α, 0. Correct it.") from None

@@ -1,0 +1,112 @@
+"""The numbers in the outputs of pw.x, ph.x, wannier90.x and kcw.x, in those programs' units."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from minikcw.units import BOHR_ANGSTROM, Array
+
+_NUMBER = r"(?:[-+]?\d*\.\d+(?:[Ee][-+]?\d+)?|NaN|\*{4,})"
+
+
+def _numbers(text: str) -> Array:
+    """Fixed-width fields may run together. One that overflowed is infinite, so that it never agrees."""
+    return np.array([np.inf if word[0] in "N*" else float(word) for word in re.findall(_NUMBER, text)])
+
+
+@dataclass(frozen=True)
+class Output:
+    path: Path
+    text: str
+
+    def last(self, label: str) -> float | None:
+        """The number after the last occurrence of a pattern."""
+        found = re.findall(rf"{label}\s*({_NUMBER})", self.text)
+        return float(_numbers(found[-1])[0]) if found else None
+
+    @property
+    def prefix(self) -> str:
+        found = re.findall(r"([^\s/]{1,256})\.save\b", self.text)
+        return found[0] if found else ""
+
+
+class PwOutput(Output):
+    @property
+    def is_scf(self) -> bool:
+        return "Self-consistent Calculation" in self.text
+
+    @property
+    def fft_grid(self) -> list[int] | None:
+        found = re.search(r"Dense +grid:.*FFT dimensions: \( *(\d+), *(\d+), *(\d+)\)", self.text)
+        return [int(n) for n in found.groups()] if found else None
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        """The MD5 of each pseudopotential that was read, by the file's name."""
+        found = re.findall(r"read from file:\s+(\S+)\s+MD5 check sum: ([0-9a-f]{32})", self.text)
+        return {Path(name).name: md5 for name, md5 in found}
+
+    def eigenvalues(self) -> list[tuple[Array, Array]]:
+        """Cartesian k in 2π/alat with its levels in eV, for each spin in turn. Empty where pw.x did not print them."""
+        ending = re.split(r"End of (?:self-consistent|band structure) calculation", self.text)[1:]
+        blocks = re.findall(r"k =([-\d. ]+)\( *\d+ PWs\) +bands \(ev\):([-+\d.\s*Na]+)", "".join(ending[-1:]))
+        # The list in the header has three more digits than the ones above the levels.
+        precise = np.array([_numbers(k) for k in re.findall(r"k\( *\d+\) = \(([-\d. ]+)\)", self.text)]).reshape(-1, 3)
+        levels = []
+        for text, energies in blocks:
+            distances = np.abs(precise - (k := _numbers(text))).max(axis=1)
+            levels.append((precise[distances.argmin()] if distances.min(initial=1) < 1e-4 else k, _numbers(energies)))
+        return levels
+
+
+class PhOutput(Output):
+    def dielectric_tensor(self) -> Array | None:
+        found = re.findall(r"Dielectric constant in cartesian axis\s+((?:\(.*\)\s+){3})", self.text)
+        return _numbers(found[-1]).reshape(3, 3) if found else None
+
+
+class WannierOutput(Output):
+    @property
+    def _final(self) -> Array:
+        rows = re.findall(r"WF centre and spread +\d+ +(\(.*)", self.text.rpartition("Final State")[2])
+        return np.array([_numbers(row) for row in rows]).reshape(-1, 4)
+
+    @property
+    def spreads(self) -> Array:
+        return self._final[:, 3] * self._area
+
+    @property
+    def invariant_spread(self) -> float:
+        return (self.last(r"Omega I +=") or np.inf) * self._area
+
+    @property
+    def _area(self) -> float:
+        return BOHR_ANGSTROM**2 if "Spreads (Bohr^2)" in self.text else 1.0
+
+
+class KcwOutput(Output):
+    @property
+    def calculation(self) -> str:
+        found = re.search(r"# calculation += +(\w+)", self.text)
+        return found[1] if found else ""
+
+    def screening(self) -> dict[int, Array]:
+        """Relaxed and unrelaxed (Ry), α and self-Hartree (Ry), by the orbital's number."""
+        found = re.findall(r"iwann\*? *= *(\d+) +(relaxed =.*alpha =.*self Hartree =.*)", self.text)
+        return {int(n): _numbers(line) for n, line in found}
+
+    def alphas_read(self) -> Array:
+        return _numbers(" ".join(re.findall(r"iwann = *\d+ +alpha = *(\S+)", self.text)))
+
+    def eigenvalues(self) -> list[tuple[Array, Array]]:
+        """Cartesian k in 2π/alat with its KI levels in eV."""
+        parts = re.split(r"k =([-\d. ]+)band energies \(ev\):", self.text)
+        rows = (re.findall(r"(?m)^ *KI(?:\[2nd\])? +([-\d.*Na][-\d. *Na]*)$", part) for part in parts[2::2])
+        return [(_numbers(k), _numbers(" ".join(row))) for k, row in zip(parts[1::2], rows, strict=True) if row]
+
+    def interpolated(self) -> list[tuple[Array, Array]]:
+        """k as in the input's K_POINTS, with its KI levels in eV."""
+        found = re.findall(r"interpolated eigenvalues at k=([-\d. ]+)\n([-\d.\s*]+)", self.text)
+        return [(_numbers(k), _numbers(levels)) for k, levels in found]

@@ -1,0 +1,239 @@
+"""pw.x inputs. Every key of &system is either understood, known to be harmless, or refused by name."""
+
+import ast
+import operator
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from minikcw import limits, progress
+from minikcw.crystal.kmesh import KMesh, centred
+from minikcw.crystal.symmetry import lattice_group
+from minikcw.errors import InputError
+from minikcw.io import fortran
+from minikcw.io.qe.bravais import bravais_cell
+from minikcw.io.qe.namelist import Card, NamelistFile, read_namelists
+from minikcw.io.symbols import element_of
+from minikcw.io.upf import functional_key, read_upf
+from minikcw.units import BOHR_ANGSTROM, Array
+
+_UNDERSTOOD = {
+    "ibrav", "celldm", "a", "b", "c", "cosab", "cosac", "cosbc", "nat", "ntyp", "nbnd", "ecutwfc", "ecutrho", "nspin",
+    "nr1", "nr2", "nr3", "nr1s", "nr2s", "nr3s", "nr1b", "nr2b", "nr3b", "tot_magnetization", "starting_magnetization",
+    "occupations", "smearing", "degauss", "input_dft", "assume_isolated", "nosym", "noinv", "nosym_evc", "no_t_rev",
+    "force_symmorphic", "use_all_frac", "starting_charge", "report",
+}  # fmt: skip
+_MEANINGS = {
+    "lspinorb": "spin–orbit coupling",
+    "noncolin": "non-collinear spins (spin–orbit coupling or magnetism)",
+    "lda_plus_u": "a Hubbard U",
+    "hubbard_u": "a Hubbard U",
+    "tot_charge": "a charged cell",
+    "vdw_corr": "a van der Waals correction",
+    "space_group": "positions generated from a space group",
+    "exx_fraction": "a hybrid functional",
+    "tefield": "an electric field",
+    "lelfield": "an electric field",
+    "gate": "a charged gate",
+}
+_OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
+
+
+def _arithmetic(text: str) -> float:
+    """A coordinate may be an expression such as 1/3 or 0.5*3^(-1/2)."""
+
+    def evaluate(node: ast.expr) -> float:
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return float(value)
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                return evaluate(operand) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp(left=left, op=ast.Pow(), right=right):
+                return float(evaluate(left) ** evaluate(right))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return float(_OPERATORS[type(op)](evaluate(left), evaluate(right)))
+        raise ValueError(f"{text[:40]!r} is not a number")
+
+    try:
+        return fortran.number(text)
+    except ValueError:
+        if not re.fullmatch(r"[\d.+*/^()dDeE-]{1,80}", text):
+            raise
+        return evaluate(ast.parse(text.lower().replace("d", "e").replace("^", "**"), mode="eval").body)
+
+
+@dataclass(frozen=True)
+class PwInput:
+    file: NamelistFile
+
+    @property
+    def calculation(self) -> str:
+        return self.file.word("calculation", "scf")
+
+    @property
+    def prefix(self) -> str:
+        return str(self.file.get("prefix", "pwscf")).strip()
+
+    @contextmanager
+    def _card(self, name: str) -> Iterator[Card]:
+        if name not in self.file.cards:
+            raise self.file.error(f"the card {name.upper()} is missing. Add it")
+        try:
+            yield self.file.cards[name]
+        except InputError:
+            raise
+        except (ValueError, LookupError, ArithmeticError, SyntaxError, TypeError) as reason:
+            raise self.file.error(f"cannot read {name.upper()} ({str(reason)[:80]}). Correct that card") from None
+
+    @cached_property
+    def _lattice(self) -> tuple[Array, float]:
+        """The cell and alat, in bohr."""
+        get, ibrav = self.file.get, self.file.get("ibrav", 0)
+        celldm = [get(f"celldm({i})", 0.0) for i in range(1, 7)]
+        if a := get("a", 0.0):
+            ab, ac, bc = get("cosab", 0.0), get("cosac", 0.0), get("cosbc", 0.0)
+            cosines = (bc, ac, ab) if ibrav == 14 else (0, ac, 0) if ibrav in (-12, -13) else (ab, 0, 0)
+            celldm = [a / BOHR_ANGSTROM, get("b", 0.0) / a, get("c", 0.0) / a, *cosines]
+        if ibrav:
+            try:
+                cell = bravais_cell(ibrav, celldm)
+            except (ValueError, ArithmeticError) as reason:
+                raise self.file.error(f"ibrav and the lattice parameters give no cell ({reason}). Correct them") from None
+        else:
+            with self._card("cell_parameters") as card:
+                units = {"bohr": 1.0, "angstrom": 1 / BOHR_ANGSTROM, "alat": celldm[0], "": celldm[0] or 1.0}
+                cell = np.array([[fortran.number(x) for x in row[:3]] for row in card.rows[:3]]).reshape(3, 3)
+                cell *= units[card.option]
+        if not 1e-6 < abs(np.linalg.det(cell)) < 1e18:
+            raise self.file.error("the cell is singular. Check celldm (or A, B, C) and CELL_PARAMETERS")
+        return cell, celldm[0] or float(np.linalg.norm(cell[0]))
+
+    @property
+    def cell(self) -> Array:
+        return self._lattice[0]
+
+    def fractional_k(self, cartesian: Array) -> Array:
+        """From units of 2π/alat."""
+        return cartesian @ self.cell.T / self._lattice[1]
+
+    def structure(self) -> dict[str, Any]:
+        (cell, alat), count = self._lattice, self.file.get("nat", 0)
+        with self._card("atomic_positions") as card:
+            if not 0 < count <= min(len(card.rows), limits.ATOMS):
+                raise ValueError(f"nat = {count}, with {len(card.rows)} atoms listed and a limit of {limits.ATOMS}")
+            positions = np.array([[_arithmetic(row[i]) for i in (1, 2, 3)] for row in card.rows[:count]])
+            if card.option != "crystal":
+                unit = {"alat": alat, "": alat, "bohr": 1.0, "angstrom": 1 / BOHR_ANGSTROM}[card.option]
+                positions = positions * unit @ np.linalg.inv(cell)
+        symbols = [element_of(row[0]) for row in card.rows[:count]]
+        return {"cell_angstrom": cell * BOHR_ANGSTROM, "symbols": symbols, "fractional": positions, "primitive": False}
+
+    @cached_property
+    def pseudo_names(self) -> dict[str, str]:
+        names: dict[str, str] = {}
+        with self._card("atomic_species") as card:
+            for label, _, name, *_ in card.rows[: self.file.get("ntyp", len(card.rows))]:
+                if names.setdefault(element_of(label), name.strip("'\"")) != name.strip("'\""):
+                    raise self.file.unsupported("ATOMIC_SPECIES", "two pseudopotentials for one element")
+        return names
+
+    def find_pseudos(self, elsewhere: Sequence[Path] = ()) -> dict[str, Path]:
+        """In pseudo_dir, beside the input, in $ESPRESSO_PSEUDO, or among the files `elsewhere`."""
+        here = self.file.path.parent
+        folders = [here / self.file.get("pseudo_dir", "").strip(), here, Path(os.environ.get("ESPRESSO_PSEUDO", here))]
+        found = {}
+        for symbol, name in self.pseudo_names.items():
+            places = [*(folder / name for folder in folders), *(path for path in elsewhere if path.name == name)]
+            if not (existing := [path for path in places if os.path.isfile(path)]):
+                raise self.file.error(f"the pseudopotential {name[:80]} is not in {folders[0]}. Copy it beside the input")
+            found[symbol] = existing[0].absolute()
+        return found
+
+    def sampling(self) -> dict[str, Any]:
+        """K_POINTS, as keys of [dft]."""
+        if "k_points" not in self.file.cards or self.file.cards["k_points"].option == "gamma":
+            return {"scf_kmesh": (1, 1, 1), "scf_kshift": (0, 0, 0)}
+        with self._card("k_points") as card:
+            if card.option == "automatic":
+                a, b, c, *shift = [int(word) for row in card.rows for word in row][:6]
+                return {"scf_kmesh": (a, b, c), "scf_kshift": tuple(shift)}
+            if card.option not in ("", "tpiba", "crystal"):
+                raise ValueError(f"{card.option} is a path, not a sampling of the zone")
+            count = int(card.rows[0][0])
+            rows = np.array([[fortran.number(x) for x in row[:4]] for row in card.rows[1 : count + 1]]).reshape(count, 4)
+        if card.option != "crystal":
+            rows[:, :3] = self.fractional_k(rows[:, :3])
+        simple = np.rint(rows[:, :3] * 5040) / 5040  # 0.333333 means a third
+        rows[:, :3] = np.where(np.abs(simple - rows[:, :3]) < 1e-5, simple, rows[:, :3])
+        return {"scf_kpoints": rows[rows[:, 3] > 0].tolist()}
+
+    def refuse_unsupported(self) -> None:
+        file, system = self.file, self.file.namelists.get("system", {})
+        fields = {key: file.get(key, False) for key in ("tefield", "lelfield", "gate")}
+        others = {key: value for key, value in (system | fields).items() if key.split("(")[0] not in _UNDERSTOOD}
+        active = [key for key, value in others.items() if value and str(value).lower() != "none"]
+        if active:
+            key = min(active, key=lambda key: (key != "lspinorb", key.split("(")[0] not in _MEANINGS))
+            raise file.unsupported(key, _MEANINGS.get(key.split("(")[0], "a feature of pw.x"))
+        if "hubbard" in file.cards:
+            raise file.unsupported("the HUBBARD card", "a Hubbard U")
+        moments = {np.sign(file.get(key, 0.0)) for key in system if key.startswith("starting_magnetization")} - {0}
+        free = moments and ("tot_magnetization" not in system or len(moments) > 1)
+        if file.get("nspin", 1) > 2 or (file.get("nspin", 1) == 2 and (file.get("tot_magnetization", 0.0) or free)):
+            raise file.unsupported("nspin with a magnetization other than tot_magnetization = 0", "magnetism")
+        if file.word("occupations", "fixed") == "from_input":
+            raise file.unsupported("occupations = 'from_input'", "occupations set by hand")
+        if not self.isolated and file.word("assume_isolated", "none") != "none":
+            raise file.unsupported("assume_isolated", "a correction other than Martyna–Tuckerman's")
+
+    @property
+    def isolated(self) -> bool:
+        return self.file.word("assume_isolated", "none") in ("mt", "m-t", "martyna-tuckerman")
+
+    def _refuse_unsymmetric(self, sampling: dict[str, Any]) -> None:
+        """We always average over the lattice's symmetry, and with nosym pw.x does not."""
+        if "scf_kpoints" in sampling:
+            points = np.array(sampling["scf_kpoints"]).reshape(-1, 4)[:, :3]
+        else:
+            shape = tuple(np.clip(sampling["scf_kmesh"], 1, limits.MESH_SIDE))
+            points = KMesh(shape).points + np.divide(np.resize(sampling["scf_kshift"], 3), shape) / 2
+        turned = (points[:50] @ lattice_group(self.cell).on_k).reshape(-1, 3)
+        if any(np.abs(centred(np.vstack([points - k, points + k]))).max(axis=1).min(initial=1) > 1e-4 for k in turned):
+            raise self.file.unsupported("nosym with these K_POINTS", "a density of lower symmetry than the crystal")
+
+    def settings(self, elsewhere: Sequence[Path] = ()) -> dict[str, Any]:
+        """The same ground state, in the keys of our input."""
+        file = self.file
+        self.refuse_unsupported()
+        structure, pseudos = self.structure(), self.find_pseudos(elsewhere)
+        if not file.get("ecutwfc", 0.0):
+            raise file.error("ecutwfc is missing. Add it")
+        if (wanted := file.word("input_dft", "none")) != "none" and any(
+            functional_key(wanted) != read_upf(path).functional for path in pseudos.values()
+        ):
+            raise file.unsupported(f"input_dft = {wanted[:20]!r}", "another functional than the pseudopotentials'")
+        if file.word("occupations", "fixed") != "fixed":
+            progress.note(f"{file.path.name} has smearing or tetrahedra. minikcw fixes the occupations, and needs a gap.")
+        dft = {"ecutwfc_ry": file.get("ecutwfc", 0.0), "pseudo_files": {s: str(path) for s, path in pseudos.items()}}
+        if file.get("ecutrho", 0.0) not in (0, 4 * dft["ecutwfc_ry"]):
+            dft["ecutrho_ry"] = file.get("ecutrho", 0.0)
+        if all(grid := [file.get(f"nr{i}", 0) for i in (1, 2, 3)]):
+            dft["fft_grid"] = grid
+        if self.calculation != "scf":
+            progress.note(f"{file.path.name} is not an SCF input: its atoms are taken as given, and its k-points not at all.")
+        else:
+            dft |= (sampling := self.sampling())
+            if file.get("nosym", False):
+                self._refuse_unsymmetric(sampling)
+        return {"structure": structure, "dft": dft, "screening": {"coulomb": "martyna-tuckerman" if self.isolated else None}}
+
+
+def read_pw_input(path: Path) -> PwInput:
+    return PwInput(read_namelists(path))

@@ -1,0 +1,167 @@
+"""Inputs for pw.x, ph.x, wannier90.x, pw2wannier90.x and kcw.x, and a script that runs them.
+
+Every file has a fixed name, so no text from the user reaches the script.
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from minikcw.crystal.kmesh import KMesh
+from minikcw.dft.model import Model
+from minikcw.io.settings import Settings
+from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
+from minikcw.wannier.blocks import Block
+from minikcw.wannier.projections import MEMBERS
+from minikcw.wannier.trial import PseudoAtomic, TrialOrbital
+
+_SCRIPT = """#!/bin/sh
+# To run in parallel: LAUNCH="mpirun -n 4" POOLS="-nk 4" sh run.sh
+set -e
+cd "$(dirname "$0")"
+run() { echo "$2"; $LAUNCH "$1" $3 -in "$2.in" > "$2.out" < /dev/null; }
+"""
+_NEEDS_KCW = 'command -v kcw.x > /dev/null || { echo "kcw.x is not installed (it needs QE 7.1 or later): stopping here."; exit 0; }'
+
+
+def _namelist(name: str, **values: Any) -> str:
+    def text(value: Any) -> str:
+        return f".{value}.".lower() if isinstance(value, bool) else f"'{value}'" if isinstance(value, str) else f"{value}"
+
+    return f"&{name}\n" + "".join(f"  {key} = {text(value)}\n" for key, value in values.items() if value is not None) + "/\n"
+
+
+def _rows(matrix: Any, labels: Sequence[str] | None = None) -> str:
+    rows = [" ".join(f"{x:.12f}" for x in row) for row in matrix]
+    return "".join(f"{labels[i]} {row}\n" if labels else row + "\n" for i, row in enumerate(rows))
+
+
+def _listed(points: Array, weights: Array | None = None) -> str:
+    weights = np.ones(len(points)) if weights is None else weights
+    return f"K_POINTS crystal\n{len(points)}\n" + _rows(np.column_stack([points, weights]))
+
+
+def _pw(model: Model, calculation: str, prefix: str, sampling: str, **system: Any) -> str:
+    structure = model.structure
+    grid = dict(zip(("nr1", "nr2", "nr3"), model.fixed_grid or (), strict=False))
+    return "".join(
+        [
+            _namelist("control", calculation=calculation, prefix=prefix, outdir="out", pseudo_dir="pseudo", verbosity="high"),
+            _namelist(
+                "system", ibrav=0, nat=len(structure.symbols), ntyp=len(structure.species), ecutwfc=model.ecutwfc_ry,
+                ecutrho=model.ecutrho_ry, assume_isolated="mt" if model.isolated else None, **grid, **system,
+            ),
+            _namelist("electrons", conv_thr=1e-13, diago_full_acc=True, diago_thr_init=1e-12 if calculation == "nscf" else None),
+            "ATOMIC_SPECIES\n" + "".join(f"{symbol} 1.0 {symbol}.upf\n" for symbol in structure.species),
+            "CELL_PARAMETERS angstrom\n" + _rows(structure.cell * BOHR_ANGSTROM),
+            "ATOMIC_POSITIONS crystal\n" + _rows(structure.fractional, structure.symbols),
+            sampling,
+        ]
+    )  # fmt: skip
+
+
+def _projection(model: Model, trial: TrialOrbital) -> str:
+    """Wannier90 has no pseudo-atomic orbitals: one is replaced by the hydrogen-like function of the same mean radius."""
+    if isinstance(trial.radial, PseudoAtomic):
+        pseudo = model.pseudos[trial.radial.symbol]
+        weights = pseudo.orbitals[trial.radial.index].r_times_f ** 2 * pseudo.dr
+        n, zona = 1, 1.5 * weights.sum() / (weights @ pseudo.r)
+    else:
+        n, zona = trial.radial.n, trial.radial.zona
+    l, m = next((l, names.index(trial.label)) for l, names in MEMBERS.items() if trial.label in names)
+    centre, z, x = (",".join(f"{value:.9f}" for value in vector) for vector in (trial.centre, *trial.axes[[2, 0]]))
+    return f"f={centre}:l={l},mr={m + 1}:z={z}:x={x}:r={n}:zona={zona:.6g}\n"
+
+
+def _win(model: Model, mesh: KMesh, block: Block, num_bands: int, spin: bool) -> str:
+    limits = dict(zip(("dis_win_min", "dis_win_max", "dis_froz_min", "dis_froz_max"), block.window + block.frozen, strict=True))
+    outside = np.setdiff1d(np.arange(num_bands), block.bands) + 1
+    runs = np.split(outside, np.flatnonzero(np.diff(outside) > 1) + 1) if len(outside) else []
+    keys = {
+        "num_bands": len(block.bands),
+        "num_wann": len(block.trials),
+        "exclude_bands": ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs) or None,
+        "spin": "up" if spin else None,
+        **{key: f"{value * HARTREE_EV:.6f}" for key, value in limits.items() if np.isfinite(value)},
+        "dis_num_iter": 5000, "dis_conv_tol": "1d-12", "num_iter": 5000 if block.localize else 0, "conv_tol": "1d-12",
+        "conv_window": 5, "num_print_cycles": 500, "guiding_centres": "true", "write_u_matrices": "true",
+        "write_xyz": "true", "write_hr": "true", "mp_grid": " ".join(map(str, mesh.shape)),
+    }  # fmt: skip
+    sections = {
+        "projections": "".join(_projection(model, trial) for trial in block.trials),
+        "unit_cell_cart": _rows(model.structure.cell * BOHR_ANGSTROM),
+        "atoms_frac": _rows(model.structure.fractional, model.structure.symbols),
+        "kpoints": _rows(mesh.points),
+    }
+    text = "".join(f"{key} = {value}\n" for key, value in keys.items() if value is not None)
+    return text + "".join(f"begin {name}\n{body}end {name}\n" for name, body in sections.items())
+
+
+def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array | None) -> dict[str, str]:
+    empty = [block for block in blocks if block.bands[0] >= model.num_occupied]
+    wannier = _namelist(
+        "wannier", seedname="wann", num_wann_occ=model.num_occupied, num_wann_emp=sum(len(b.trials) for b in empty),
+        have_empty=bool(empty), has_disentangle=any(len(b.bands) > len(b.trials) for b in empty),
+    )  # fmt: skip
+    endings = {
+        "wann2kcw": "",
+        "screen": _namelist("screen", tr2=1e-14, nmix=4, niter=60, check_spread=True),
+        "ham": _namelist("ham", do_bands=path is not None, use_ws_distance=True, on_site_only=settings.ki.on_site_only)
+        + ("" if path is None else _listed(path)),
+    }
+    mesh = dict(zip(("mp1", "mp2", "mp3"), settings.kmesh or (), strict=True))
+    return {
+        f"kcw-{name}.in": _namelist(
+            "control", calculation=name, prefix="kc", outdir="out", kcw_at_ks=not blocks, read_unitary_matrix=bool(blocks),
+            lrpa=settings.screening.rpa, l_vcut=settings.screening.coulomb == "gygi-baldereschi",
+            assume_isolated="mt" if model.isolated else None, **mesh,
+        ) + wannier * bool(blocks) + ending
+        for name, ending in endings.items()
+    }  # fmt: skip
+
+
+def qe_files(settings: Settings, model: Model, blocks: Sequence[Block], path: Array | None) -> Mapping[str, str]:
+    """File names with their content. `settings` has its defaults resolved, and `blocks` run from the lowest up."""
+    dft, screening = settings.dft, settings.screening
+    assert settings.kmesh and dft.num_bands
+    mesh, spin = KMesh(settings.kmesh), {"nspin": 2, "tot_magnetization": 0} if screening.spin_channel else {}
+    num_bands = int(blocks[-1].bands[-1]) + 1 if blocks else dft.num_bands
+    if dft.scf_kpoints:
+        sampling = _listed(np.array(dft.scf_kpoints)[:, :3], np.array(dft.scf_kpoints)[:, 3])
+    else:
+        sampling = "K_POINTS automatic\n" + " ".join(map(str, (*(dft.scf_kmesh or ()), *(dft.scf_kshift or ())))) + "\n"
+    files = {
+        "scf.in": _pw(model, "scf", "kc", sampling, **spin),
+        "nscf.in": _pw(model, "nscf", "kc", _listed(mesh.points), nbnd=num_bands, **spin),
+        "between_steps.py": Path(__file__).with_name("between_steps.py").read_text(encoding="utf-8"),
+    }
+    steps = ['run pw.x scf "$POOLS"']
+    if screening.eps_tensor is not None:
+        files["eps.dat"] = _rows(screening.eps_tensor)
+    elif screening.coulomb == "gygi-baldereschi" and screening.alphas is None:
+        files["eps-scf.in"] = _pw(model, "scf", "eps", sampling)
+        options = {"epsil": True, "trans": False, "zeu": False, "lrpa": screening.rpa, "tr2_ph": 1e-16}
+        files["eps-ph.in"] = "dielectric tensor\n" + _namelist("inputph", prefix="eps", outdir="out", **options) + "0 0 0\n"
+        steps += ['run pw.x eps-scf "$POOLS"', 'run ph.x eps-ph "$POOLS"', "python3 between_steps.py eps eps-ph.out"]
+    steps.append('run pw.x nscf "$POOLS"')
+
+    seeds: dict[str, list[str]] = {"wann": [], "wann_emp": []}
+    for number, block in enumerate(blocks, 1):
+        seed = f"block{number}"
+        seeds["wann" if block.bands[0] < model.num_occupied else "wann_emp"].append(seed)
+        files[f"{seed}.win"] = _win(model, mesh, block, num_bands, bool(spin))
+        component = "up" if spin else None
+        files[f"{seed}-pw2wan.in"] = _namelist("inputpp", prefix="kc", outdir="out", seedname=seed, spin_component=component)
+        steps += [f"wannier90.x -pp {seed}", f"run pw2wannier90.x {seed}-pw2wan", f"wannier90.x {seed}"]
+    steps += [f"python3 between_steps.py merge {seed} {' '.join(parts)}" for seed, parts in seeds.items() if parts]
+
+    files |= _kcw(settings, model, blocks, path)
+    if screening.alphas is not None:
+        del files["kcw-screen.in"]
+        lines = (f"{n} {alpha} 0.0\n" for n, alpha in enumerate(screening.alphas, 1))
+        files["file_alpharef.txt"] = f"{len(screening.alphas)}\n" + "".join(lines)
+    steps += [_NEEDS_KCW, "run kcw.x kcw-wann2kcw"]
+    steps += [*(['run kcw.x kcw-screen "$POOLS"'] if screening.alphas is None else []), "run kcw.x kcw-ham"]
+    return files | {"run.sh": _SCRIPT + "\n".join(steps) + "\n"}

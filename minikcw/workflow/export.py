@@ -1,0 +1,58 @@
+"""`minikcw export-qe`: the same calculation for Quantum ESPRESSO, Wannier90 and kcw.x."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from minikcw.errors import InputError
+from minikcw.io.files import write_atomically
+from minikcw.io.pseudo_table import pseudo_path
+from minikcw.io.qe.write import qe_files
+from minikcw.io.text import read_bytes
+from minikcw.wannier.trial import PseudoAtomic
+from minikcw.workflow.plan import make_block
+from minikcw.workflow.run import open_stages
+
+
+def export_qe(
+    source: Any, folder: str | Path, out: str | Path | None = None, workers: int | None = None, **changes: Any
+) -> list[str]:
+    """Write inputs, pseudopotentials and run.sh to `folder`. Returns the ways in which QE's run will differ from ours.
+
+    Wannier90's windows are absolute, so this runs the SCF and the bands, or takes them from the checkpoint in `out`.
+    """
+    folder = Path(folder)
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} exists and is not an empty folder. Choose a new one, so that nothing is overwritten.")
+    with open_stages(source, out, workers, with_screening=False, **changes) as stages:
+        settings, model = stages.settings, stages.model
+        blocks = [make_block(block, model, stages.window_zero) for block in settings.wannier.blocks]
+    if blocks and settings.screening.alphas is not None:
+        starts = np.repeat([block.bands[0] for block in blocks], [len(block.trials) for block in blocks])
+        settings = settings.updated(screening={"alphas": np.array(settings.screening.alphas)[np.argsort(starts, kind="stable")]})
+    blocks.sort(key=lambda block: block.bands[0])
+
+    path = stages.plan.path.kpoints if stages.plan.path and blocks else None
+    for name, content in qe_files(settings, model, blocks, path).items():
+        write_atomically(folder / name, content)
+    (folder / "run.sh").chmod(0o755)
+    pseudo_dir = None if settings.dft.pseudo_dir is None else Path(settings.dft.pseudo_dir)
+    for symbol in model.structure.species:
+        original = pseudo_path(symbol, settings.dft.functional, pseudo_dir, settings.dft.pseudo_files)
+        write_atomically(folder / "pseudo" / f"{symbol}.upf", read_bytes(original))
+
+    differences = {
+        "Wannier90 has no pseudo-atomic trial orbitals, so hydrogen-like ones stand in: projected blocks will differ "
+        "a little.": any(isinstance(trial.radial, PseudoAtomic) for block in blocks for trial in block.trials),
+        'kcw.x keeps the upper triangle of the Hamiltonian. For the same empty levels, set ki.hermitian = "upper".': (
+            settings.ki.hermitian == "average" and stages.plan.num_bands > model.num_occupied
+        ),
+        "kcw.x interpolates plainly. For the same bands between mesh points, set bands.smooth = false.": (
+            settings.bands.smooth and path is not None
+        ),
+        "kcw.x does not know of window_min_ev or exclude_bands, and will take the wrong bands.": any(
+            block.exclude_bands or block.window_min_ev is not None for block in settings.wannier.blocks
+        ),
+    }
+    return [text for text, applies in differences.items() if applies]
