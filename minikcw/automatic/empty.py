@@ -82,11 +82,6 @@ def _pick(bench: Workbench, bands: Array, candidates: list[_Candidate]) -> tuple
         batch = list(tier)[:_PER_TIER]
         outcomes = progress.tracked_map("empty orbitals", lambda c: _outcome(bench, bands, c), batch)
         seen += [(c, *outcome) for c, outcome in zip(batch, outcomes, strict=True) if outcome]
-        import os
-        if os.environ.get("DBG"):
-            top = bench.energies[:, bands[0] - 1].max()
-            for c, o in zip(batch, outcomes):
-                print(f"{c.family.name:60} {c.tier} {(c.frozen_max-top)*HARTREE_EV:.1f} {(c.window_max-top)*HARTREE_EV:.1f} {c.first_spread*.28:.2f}", o and (o[0]*.28,o[1]*27.2))
         if good := [entry for entry in seen if entry[1] <= largest and entry[2] <= ERROR_ALLOWED]:
             return min(good, key=lambda entry: round(entry[1], 2))
     if not seen:

@@ -17,6 +17,8 @@ def bundled(folder: str) -> Path:
 
 def pseudo_path(symbol: str, functional: str, folder: Path | None, files: Mapping[str, str]) -> Path:
     """The file named in `files`, or else the one whose name starts with the symbol."""
+    if not re.fullmatch(r"[A-Z][a-z]?", symbol):
+        raise InputError(f"{symbol[:20]!r} is not a chemical element. Give symbols such as Si or O, without numbers.")
     if symbol in files:
         return (folder or Path()) / files[symbol]
     if folder is None:

@@ -107,8 +107,8 @@ def make_plan(settings: Settings) -> Plan:
     }
     if not dft.scf_kpoints:
         # A shifted mesh avoids Γ, whose small gap makes ε∞ converge slowly.
-        changes["scf_kshift"] = dft.scf_kshift or ((0, 0, 0) if dft.scf_kmesh or isolated else _shift_for(model))
-        changes["scf_kmesh"] = dft.scf_kmesh or _mesh_for(model, preset.scf_supercell_angstrom, changes["scf_kshift"])
+        changes["scf_kshift"] = dft.scf_kshift or ((0, 0, 0) if dft.scf_kmesh or isolated else (1, 1, 1))
+        changes["scf_kmesh"] = dft.scf_kmesh or _mesh_for(model, preset.scf_supercell_angstrom, shifted=True)
     coulomb = settings.screening.coulomb or "gygi-baldereschi"
     settings = settings.updated(kmesh=kmesh, dft=changes, wannier={"orbitals": orbitals}, screening={"coulomb": coulomb})
 
@@ -154,19 +154,16 @@ def _choose_cutoff(pseudos: dict[str, Pseudopotential], quality: str) -> float:
     return float(max(LEAST_CUTOFF_RY[quality], 2 * np.ceil(max(cutoffs.values()) / 2)))
 
 
-def _shift_for(model: Model) -> Triple:
-    """Half a step along each axis, except in a hexagonal plane, where that would multiply the points."""
-    unit = model.structure.cell / np.linalg.norm(model.structure.cell, axis=1)[:, None]
-    hexagonal = np.allclose(np.abs(unit @ unit.T), [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]], atol=1e-4)
-    return (0, 0, 1) if hexagonal else (1, 1, 1)
-
-
-def _mesh_for(model: Model, side_angstrom: float, shift: object = (0, 0, 0)) -> Triple:
-    """The least mesh whose supercell has sides of this length. Shifted axes get an even number of points."""
+def _mesh_for(model: Model, side_angstrom: float, shifted: bool = False) -> Triple:
+    """The least mesh whose supercell has sides of this length. A shifted one is even, so that it misses Γ widely."""
     if model.isolated:
         return 1, 1, 1
-    counts = np.ceil(side_angstrom / (np.linalg.norm(model.structure.cell, axis=1) * BOHR_ANGSTROM) - 1e-6)
-    return triple(np.minimum(counts + counts % 2 * np.array(shift), limits.MESH_SIDE))
+    lengths = np.linalg.norm(model.structure.cell, axis=1)
+    unit = model.structure.cell / lengths[:, None]
+    if shifted and np.allclose(np.abs(unit @ unit.T), [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]], atol=1e-4):
+        lengths[:2] *= np.sqrt(3)  # in a hexagonal plane, symmetry triples the shifted points
+    counts = np.ceil(side_angstrom / (lengths * BOHR_ANGSTROM) - 1e-6)
+    return triple(np.minimum(counts + counts % 2 * shifted, limits.MESH_SIDE))
 
 
 def _choose_num_bands(settings: Settings, model: Model, orbitals: str) -> int:

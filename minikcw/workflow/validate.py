@@ -86,8 +86,8 @@ class _Validation:
 
     def add(self, key: str, name: str, theirs: Any, ours: Any, axes: str = "", stage: str | None = None, tolerance: float | None = None) -> None:
         default_stage, default = TOLERANCES[key]
-        if default_stage in ("screening", "hamiltonian", "interpolation") and self.model.xc.functional.has_gradient:
-            default *= 3  # kcw.x's gradient kernel depends on how it is discretised
+        if default_stage in ("hamiltonian", "interpolation") and self.model.xc.functional.has_gradient:
+            default *= 3  # with a gradient kernel, kcw.x's own screen and ham runs differ by this much
         if key.endswith(("eigenvalues_ev", "ki_ev")):
             default += self.level_noise
         self.verdict.rows.append(worst_pair(stage or default_stage, name, theirs, ours, self.scale * (tolerance or default), axes))

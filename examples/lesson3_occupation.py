@@ -1,0 +1,53 @@
+"""Lesson 3: the energy against fractional occupation, and why KI opens the gap.
+
+The exact energy is a straight line between whole numbers of electrons, and an orbital's level is the slope of that
+line. LDA's energy sags below the line, by ½·U·f(1 − f). Its slope is then too high by U/2 where the orbital is full,
+and too low by U/2 where it is empty. KI adds back the sag: occupied levels go down, and empty ones go up.
+
+Exercises
+1. The dots are the whole LDA energy with frozen orbitals. Which of its terms is not exactly a parabola?
+2. Set every α to 1 with screening={"alphas": [1] * 8}. What gap would silicon have without screening?
+3. Remove `on_site_only`. The empty states then feel the shape of their potential too. How much does that matter?
+"""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import minikcw
+from minikcw.koopmans.finite_difference import Supercell
+from minikcw.units import HARTREE_EV
+
+result = minikcw.run(
+    "example:si.toml",
+    kmesh=(3, 3, 3),
+    ecutwfc_ry=10,
+    screening={"coulomb": "none"},
+    ki={"on_site_only": True},
+    stop_after="hamiltonian",
+)
+stages, bond, antibond = result.stages, result.orbitals[0], result.orbitals[4]
+
+# Take a growing part of an electron out of one bond, with all orbitals frozen.
+supercell = Supercell.unfold(stages.model, stages.ground_state, stages.bands, stages.orbitals, 0)
+occupations = np.linspace(0, 1, 9)
+energies = np.array([supercell.frozen_energy(f - 1) for f in occupations]) * HARTREE_EV
+sag = energies - (1 - occupations) * energies[0]
+
+opening = (bond.relaxed_ev + antibond.relaxed_ev) / 2
+print(f"Curvature U of the bond: {bond.unrelaxed_ev:.2f} eV frozen, {bond.relaxed_ev:.2f} eV relaxed (α = {bond.alpha:.2f})")
+print(f"Gap on the mesh: {result.dft.gap_on_mesh_ev:.2f} + {opening:.2f} = {result.ki.gap_on_mesh_ev:.2f} eV")
+
+figure = Figure((9, 3.6), layout="constrained")
+left, right = figure.subplots(1, 2, width_ratios=(2, 1))
+f = np.linspace(0, 1, 100)
+left.plot(occupations, sag, "o", color="C0", label="LDA, frozen orbitals")
+left.plot(f, -bond.unrelaxed_ev * f * (1 - f) / 2, color="C0", label="its second order")
+left.plot(f, -bond.relaxed_ev * f * (1 - f) / 2, color="C1", label="LDA, relaxed: α times that")
+left.plot(f, 0 * f, color="C3", label="KI")
+left.set(xlabel="Occupation f of one bond", ylabel="Energy minus the straight line (eV)")
+left.legend()
+for x, spectrum in enumerate((result.dft, result.ki)):
+    top = spectrum.vbm_on_mesh_ev
+    right.hlines([top, top + spectrum.gap_on_mesh_ev], x - 0.3, x + 0.3, color=f"C{1 + 2 * x}")
+right.set(xticks=[0, 1], xticklabels=["LDA", "KI"], ylabel="Band edges (eV)")
+figure.savefig("lesson3.png")

@@ -1,0 +1,97 @@
+"""Against real programs: pw.x and Wannier90, and kcw.x where it is installed."""
+
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from systems import CONDUCTION, VALENCE, aluminium_phosphide, silicon
+
+import minikcw
+from minikcw.io.qe.pw_input import read_pw_input
+
+pytestmark = pytest.mark.skipif(
+    not (shutil.which("pw.x") and shutil.which("wannier90.x")), reason="needs quantum-espresso and wannier90"
+)
+DEBIAN_PSEUDOS = Path("/usr/share/espresso/pseudo")
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def pw(folder, text):
+    (folder / "scf.in").write_text(text)
+    output = subprocess.run(["pw.x", "-in", "scf.in"], cwd=folder, env=ONE_THREAD, capture_output=True, text=True).stdout
+    (folder / "scf.out").write_text(output)
+    return output
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        aluminium_phosphide(screening={"eps_inf": None}),
+        silicon(
+            screening={"spin_channel": False, "rpa": False},
+            wannier={"blocks": [VALENCE, CONDUCTION | {"projections": ["f=0,0,0:sp3:zona=1.4:r=2"], "localize": False}]},
+        ),
+    ],
+    ids=["AlP", "Si without spin"],
+)
+def test_an_exported_run_is_accepted_and_agrees(settings, tmp_path):
+    folder = tmp_path / "it's $(here)"
+    minikcw.export_qe(settings, folder)
+    done = subprocess.run(["sh", folder / "run.sh"], env=ONE_THREAD, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    verdict = minikcw.validate(folder)
+    assert verdict.agrees, str(verdict)
+    assert {"scf", "nscf", "wannier", *["hamiltonian"] * bool(shutil.which("kcw.x"))} <= {row.stage for row in verdict.rows}
+
+
+def crystal(names, lattice="ibrav=2, celldm(1)=10.3", second="0.25 0.25 0.25", extra="", kpoints="2 2 2 1 1 1"):
+    symbols = [re.split("[._]", name)[0] for name in names]
+    return (
+        f"&control\npseudo_dir='{DEBIAN_PSEUDOS}', verbosity='high'\n/\n"
+        f"&system\n{lattice}, nat=2, ntyp={len(set(names))}, ecutwfc=14{extra}\n/\n&electrons\nconv_thr=1d-12\n/\n"
+        "ATOMIC_SPECIES\n" + "".join(f"{s} 1.0 {name}\n" for s, name in dict(zip(symbols, names, strict=True)).items())
+        + f"ATOMIC_POSITIONS alat\n{symbols[0]} 0 0 0\n{symbols[1]} {second}\nK_POINTS automatic\n{kpoints}\n"
+    )  # fmt: skip
+
+
+CRYSTALS = {
+    "logarithmic mesh, Perdew-Zunger": crystal(["Si.pz-vbc.UPF"] * 2),
+    "PBE, several projectors": crystal(["Si.pbe-rrkj.UPF"] * 2),
+    "version 1": crystal(["C.UPF"] * 2, "ibrav=2, celldm(1)=6.74"),
+    "two species": crystal(["Al.pz-vbc.UPF", "As.pz-bhs.UPF"], "ibrav=2, celldm(1)=10.6"),
+    "no projectors": crystal(["H.pz-vbc.UPF"] * 2, "ibrav=1, celldm(1)=7", "0.2 0 0"),
+    "a mesh that breaks the symmetry, and ecutrho": crystal(["Si.pz-vbc.UPF"] * 2, extra=", ecutrho=90", kpoints="3 2 1 0 0 0"),
+}
+
+
+@pytest.mark.skipif(not DEBIAN_PSEUDOS.is_dir(), reason="needs quantum-espresso-data")
+@pytest.mark.parametrize("case", CRYSTALS)
+def test_other_pseudopotentials_give_pws_total_energy(case, tmp_path):
+    pw(tmp_path, CRYSTALS[case])
+    verdict = minikcw.validate(tmp_path)
+    assert verdict.agrees, str(verdict)
+
+
+@pytest.mark.skipif(not DEBIAN_PSEUDOS.is_dir(), reason="needs quantum-espresso-data")
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("O.pz-rrkjus.UPF", "ultrasoft"), ("Rh.pbe-rrkjus_lb.UPF", "ultrasoft"), ("O.pbe-kjpaw.UPF", "PAW"),
+     ("Si_r.upf", "fully relativistic"), ("Si.rel-pbe-rrkj.UPF", "fully relativistic")],
+)  # fmt: skip
+def test_real_files_of_other_kinds_are_named(name, kind):
+    with pytest.raises(minikcw.InputError, match=kind):
+        minikcw.run(silicon(dft={"pseudo_files": {"Si": str(DEBIAN_PSEUDOS / name)}}))
+
+
+@pytest.mark.skipif(not DEBIAN_PSEUDOS.is_dir(), reason="needs quantum-espresso-data")
+@pytest.mark.parametrize("ibrav", [-3, 5, -5, 7, 9, -9, 91, 10, 11, 12, -12, 13, -13, 14])
+def test_lattice_vectors_are_pws(ibrav, tmp_path):
+    lattice = f"ibrav={ibrav}, A=4, B=4.4, C=5.2, cosAB=0.2, cosAC=0.1, cosBC=0.15"
+    text = crystal(["H.pz-vbc.UPF"] * 2, lattice, "0.2 0 0", kpoints="1 1 1 0 0 0").replace("verbosity", "nstep=0, verbosity")
+    rows = re.findall(r"a\(\d\) = \((.*)\)", pw(tmp_path, text))[:3]
+    ours = read_pw_input(tmp_path / "scf.in").structure()["cell_angstrom"]
+    assert ours == pytest.approx(4 * np.array([row.split() for row in rows], float), abs=1e-5)

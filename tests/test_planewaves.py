@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from systems import FCC
+
+from minikcw.crystal.lattice import nearest_image_distance, points_within, reciprocal_cell
+from minikcw.crystal.structure import Structure
+from minikcw.planewaves import loops
+from minikcw.planewaves.bandgrid import BandGrid, FieldMap
+from minikcw.planewaves.basis import PlaneWaves
+from minikcw.planewaves.coulomb import coulomb_kernel, ewald_energy, madelung_potential, martyna_tuckerman
+from minikcw.planewaves.radial import BesselTable, real_harmonics, simpson_weights
+
+
+@pytest.mark.parametrize(
+    ("site", "distance", "constant"), [(0.5, 0.5, 1.747564594633), (0.25, 3**0.5 / 4, 1.638055053388)]
+)
+def test_ewald_energy_gives_the_madelung_constants_of_rock_salt_and_zincblende(site, distance, constant):
+    structure = Structure(7 * FCC, ("A", "B"), np.array([[0, 0, 0], [site] * 3]))
+    assert ewald_energy(structure, np.array([1.0, -1.0])) == pytest.approx(-constant / (7 * distance), rel=1e-10)
+
+
+def test_gygi_baldereschi_term_of_the_simple_cubic_lattice():
+    assert madelung_potential(9 * np.eye(3), 4 * np.eye(3)) == pytest.approx(2.837297479 / (9 * 4), rel=1e-9)
+
+
+def test_gygi_baldereschi_term_with_a_full_tensor_is_ewalds_sum_in_scaled_coordinates():
+    epsilon = np.array([[5.0, 1.0, 0.5], [1.0, 8.0, -2.0], [0.5, -2.0, 3.0]])
+    values, axes = np.linalg.eigh(epsilon)
+    scaled = Structure(11 * FCC @ axes / np.sqrt(values), ("A",), np.zeros((1, 3)))
+    expected = -2 * ewald_energy(scaled, np.ones(1)) / np.sqrt(values.prod())
+    assert madelung_potential(11 * FCC, epsilon) == pytest.approx(expected, rel=1e-9)
+
+
+def test_martyna_tuckerman_gives_the_energy_of_an_isolated_gaussian():
+    cell, width = 16 * np.eye(3), 0.8
+    basis = PlaneWaves.within(reciprocal_cell(cell), np.zeros(3), 9.0)
+    kernel = coulomb_kernel(basis.squares) + martyna_tuckerman(cell, basis, (48, 48, 48), 81.0)
+    energy = np.sum(kernel * np.exp(-basis.squares * width**2)) / (2 * 16**3)
+    assert energy == pytest.approx(1 / (2 * np.sqrt(np.pi) * width), rel=1e-4)
+
+
+@pytest.mark.parametrize("points", [(20, 25, 32), (40, 20, 50), (70, 20, 20)])
+def test_sheets_and_pruning_apply_a_potential_as_a_whole_grid_does(points):
+    rng, reciprocal = np.random.default_rng(1), reciprocal_cell(10 * FCC)
+    waves = PlaneWaves.within(reciprocal, np.array([0.5, -0.25, 0.1]), 3.5)
+    fields = PlaneWaves.within(reciprocal, np.zeros(3), 7.0)
+    bands = rng.normal(size=(len(waves), 10)).view(complex)
+    potential = fields.from_real(rng.normal(size=(24, 24, 24)))
+    in_real = fields.to_real(potential, (24, 24, 24))
+    expected = np.array([waves.from_real(in_real * waves.to_real(band, (24, 24, 24))) for band in bands.T]).T
+
+    grid = BandGrid.at_least(np.array(points), np.array([5, 5, 5]))
+    on_grid, placement = FieldMap(grid, fields).potential(potential, np.float64), grid.place(waves, np.complex128)
+    fft, result = grid.transformer(np.complex128), np.zeros_like(bands)
+    for first, sheet in fft.passes(5):
+        fft.load(bands, first, sheet, placement)
+        loops.multiply_by_potential(fft.parts, on_grid[sheet])
+        fft.add_to(result, first, sheet, placement)
+    assert np.abs(result - expected).max() < 1e-12
+
+
+@pytest.mark.parametrize("count", [101, 102])
+def test_simpson_rule_on_odd_and_even_logarithmic_meshes(count):
+    r = 0.1 * np.exp(0.03 * np.arange(count))
+    assert simpson_weights(0.03 * r) @ r**2 == pytest.approx((r[-1] ** 3 - r[0] ** 3) / 3, rel=3e-6)
+
+
+@pytest.mark.parametrize("l", range(4))
+def test_bessel_transform_of_a_gaussian(l):
+    r, q = 0.01 * np.arange(801), np.array([0.0, 0.013, 1.234, 4.9])
+    table = BesselTable.of(r, np.full(801, 0.01), (r ** (l + 2) * np.exp(-r * r))[None], [l], 5.0)
+    assert table(q)[:, 0] == pytest.approx(np.pi**1.5 * (q / 2) ** l * np.exp(-q * q / 4), abs=1e-7)
+
+
+def test_real_harmonics_are_orthonormal():
+    cosines, weights = np.polynomial.legendre.leggauss(6)
+    z, phi = (a.ravel() for a in np.meshgrid(cosines, np.arange(12) * np.pi / 6, indexing="ij"))
+    vectors = np.column_stack([np.sqrt(1 - z * z) * np.cos(phi), np.sqrt(1 - z * z) * np.sin(phi), z])
+    y = np.hstack([real_harmonics(l, vectors) for l in range(4)])
+    assert (y.T * np.repeat(weights, 12) * np.pi / 6) @ y == pytest.approx(np.eye(16), abs=1e-12)
+
+
+@given(st.integers(0, 10**6))
+def test_nearest_images_in_skewed_cells(seed):
+    rng = np.random.default_rng(seed)
+    cell = (np.eye(3) + np.triu(rng.integers(-3, 4, (3, 3)), 1)) @ (np.eye(3) + 0.2 * rng.uniform(-1, 1, (3, 3)))
+    vector = rng.uniform(-3, 3, 3)
+    expected = np.linalg.norm(points_within(cell, 8.0) @ cell + vector, axis=1).min()
+    assert nearest_image_distance(cell, vector[None])[0] == pytest.approx(expected)

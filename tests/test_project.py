@@ -1,0 +1,93 @@
+"""The manual, the examples and the layout stay in step with the code."""
+
+import ast
+import importlib
+import re
+import runpy
+import subprocess
+import sys
+
+import pytest
+from systems import ROOT
+
+import minikcw
+from minikcw.io.results import Results
+from minikcw.io.settings import Settings, schema_keys
+
+LAYERS = ["crystal", "planewaves", "dft", "wannier", "automatic", "response", "koopmans", "io", "report", "workflow", "cli"]
+
+
+@pytest.mark.parametrize(("schema", "page"), [(Settings, "input.md"), (Results, "results.md")])
+def test_the_reference_lists_exactly_the_keys_of_the_schema(schema, page):
+    keys = schema_keys(schema)
+    leaves = {key for key in keys if not any(other.startswith(key + ".") for other in keys)}
+    first_cells = re.findall(r"(?m)^\| (`[^|]*)\|", (ROOT / "docs" / page).read_text())
+    assert {key for cell in first_cells for key in re.findall(r"`([\w.]+)`", cell)} == leaves
+
+
+def test_each_equation_names_a_function_that_cites_it():
+    pairs = re.findall(r"\\tag\{(\d+)\}\s*\$\$\s*→ `([\w.]+)`", (ROOT / "docs" / "theory.md").read_text())
+    assert [int(number) for number, _ in pairs] == list(range(1, 19))
+    for number, name in pairs:
+        package, module, *attributes = name.split(".")
+        target = module = importlib.import_module(f"minikcw.{package}.{module}")
+        for attribute in attributes:
+            target = getattr(target, attribute)
+        assert f"({number})" in f"{module.__doc__} {target.__doc__}", name
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.md")]:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "minikcw").rglob("*.py"):
+        own = path.relative_to(ROOT / "minikcw").parts[0].removesuffix(".py")
+        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        used = {module.split(".")[1] for module in modules if module.startswith("minikcw.")} & set(LAYERS)
+        if not own.startswith("__"):
+            assert used <= set(LAYERS[: LAYERS.index(own) + 1] if own in LAYERS else []), path
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, minikcw.cli; minikcw.cli.build_parser(); print('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+
+
+def test_every_public_name_exists():
+    assert all(callable(getattr(minikcw, name)) for name in minikcw.__all__)
+
+
+@pytest.mark.parametrize("path", sorted([*ROOT.glob("examples/*.toml"), *ROOT.glob("examples/structures/*")]), ids=lambda p: p.name)
+def test_examples_are_valid_inputs(path):
+    assert minikcw.make_plan(minikcw.load_settings(f"example:{path.name}")).model.num_occupied > 0
+
+
+def lesson(number, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    names = runpy.run_path(next(ROOT.glob(f"examples/lesson{number}_*.py")))
+    assert (folder / f"lesson{number}.png").stat().st_size > 10_000
+    return names
+
+
+def test_lesson_1_reaches_the_ground_state_by_hand(tmp_path, monkeypatch):
+    names = lesson(1, tmp_path, monkeypatch)
+    assert abs(names["density"] - names["ground"].density).max() < 1e-5
+
+
+def test_lesson_2_localises(tmp_path, monkeypatch):
+    spreads = lesson(2, tmp_path, monkeypatch)["spreads"]
+    assert spreads["random phases"] > 3 * spreads["projected"] > 3 * spreads["localised"]
+
+
+def test_lesson_3_opens_the_gap_by_the_curvatures(tmp_path, monkeypatch):
+    names = lesson(3, tmp_path, monkeypatch)
+    assert names["result"].ki.gap_on_mesh_ev - names["result"].dft.gap_on_mesh_ev == pytest.approx(names["opening"], abs=1e-3)
+
+
+def test_lesson_4_gets_one_alpha_in_three_ways(tmp_path, monkeypatch):
+    alphas = lesson(4, tmp_path, monkeypatch)["alphas"]
+    assert len(alphas) == 3
+    assert max(alphas.values()) - min(alphas.values()) < 1e-3
