@@ -17,7 +17,11 @@ CONDUCTION = {"bands": [5, 14], "projections": ["f=0,0,0:sp3"], "frozen_max_ev":
 def zincblende(symbols=("Si", "Si"), a=5.431, **changes):
     base = {
         "kmesh": [2, 2, 2],
-        "structure": {"cell_angstrom": (a * FCC).tolist(), "symbols": list(symbols), "fractional": [[0] * 3, [0.25] * 3]},
+        "structure": {
+            "cell_angstrom": (a * FCC).tolist(),
+            "symbols": list(symbols),
+            "fractional": [[0] * 3, [0.25] * 3],
+        },
         "dft": {"ecutwfc_ry": 10, "scf_kmesh": [2, 2, 2]},
         "wannier": {"blocks": [VALENCE, CONDUCTION]},
         "screening": {"eps_inf": 12.0},

@@ -13,7 +13,13 @@ from minikcw.automatic.workbench import Workbench
 from minikcw.cli import main
 
 STRUCTURES = ROOT / "examples" / "structures"
-SMALL = {"ecutwfc_ry": 10, "kmesh": (3, 3, 3), "scf_kmesh": (3, 3, 3), "screening": {"eps_inf": 9}, "bands": {"path": "GX", "path_points": 3}}
+SMALL = {
+    "ecutwfc_ry": 10,
+    "kmesh": (3, 3, 3),
+    "scf_kmesh": (3, 3, 3),
+    "screening": {"eps_inf": 9},
+    "bands": {"path": "GX", "path_points": 3},
+}
 
 
 def model_of(source):
@@ -26,8 +32,8 @@ def primitive():
 
 
 def test_a_structure_is_enough(primitive):
-    assert [block.num_orbitals for block in primitive.blocks] == [4, 4]
-    assert {orbital.site for orbital in primitive.orbitals} == {"Al1–P2"}
+    assert [block.occupied for block in primitive.blocks] == [True, False]
+    assert [orbital.site for orbital in primitive.orbitals[:4]] == ["Al1–P2"] * 4
     assert np.all((alphas(primitive) > 0) & (alphas(primitive) < 1))
     assert primitive.ki.degeneracy_splitting_ev < 0.01
     assert primitive.bands.interpolation_error_near_gap_ev < 0.05
@@ -67,7 +73,9 @@ def test_sites_of_rock_salt_and_perovskite():
     assert np.sort(holes.positions, axis=0) == pytest.approx(np.array([[0.25] * 3, [0.75] * 3]))
     titanium = atom_orbits(perovskite.structure, perovskite.space_group)[1]
     assert titanium.closed_sets(2) == [(1, 2, 4)]  # t2g is permuted, and eg is mixed
-    assert {orbit.name: len(orbit.positions) for orbit in bond_orbits(perovskite.structure, perovskite.space_group)}["O–Ti bonds"] == 6
+    assert {orbit.name: len(orbit.positions) for orbit in bond_orbits(perovskite.structure, perovskite.space_group)}[
+        "O–Ti bonds"
+    ] == 6
 
 
 def test_selected_columns_reach_the_same_minimum_as_bonds(tiny):

@@ -34,7 +34,9 @@ def test_polarised_xc_potential_is_the_derivative_of_the_energy(xc_point):
 @pytest.mark.parametrize(("channel", "sign"), [("charge", 1), ("spin", -1)])
 def test_xc_kernel_is_the_derivative_of_the_potential(xc_point, channel, sign):
     xc, density, change = xc_point
-    ahead, behind = (xc.evaluate_polarised((density + d) / 2, (density + sign * d) / 2)[1][0] for d in (change, -change))
+    ahead, behind = (
+        xc.evaluate_polarised((density + d) / 2, (density + sign * d) / 2)[1][0] for d in (change, -change)
+    )
     expected = (ahead - behind) / 2
     assert np.abs(xc.kernel(density, channel).apply(xc.basis, change) - expected).max() < 1e-5 * np.abs(expected).max()
 
@@ -64,7 +66,9 @@ def test_a_reduced_list_of_k_points_gives_the_energy_of_its_mesh(tiny):
 
 def test_a_supercell_has_the_energy_of_its_mesh(tiny):
     model = tiny.stages.model
-    double = replace(model, structure=model.structure.repeated((2, 1, 1)), fixed_grid=(2 * model.grid[0], *model.grid[1:]))
+    double = replace(
+        model, structure=model.structure.repeated((2, 1, 1)), fixed_grid=(2 * model.grid[0], *model.grid[1:])
+    )
     # The supercell's lattice has less symmetry, so the sampling is given in full.
     energy = minikcw.scf(double, minikcw.KMesh((1, 2, 2)).points).total_energy
     assert energy == pytest.approx(2 * tiny.stages.ground_state.total_energy, abs=1e-6)

@@ -56,7 +56,10 @@ def test_refused_before_any_work(changes, message, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        (blocks({"bands": [1, 2], "projections": ["Si:s"]}, {"bands": [3, 4], "projections": ["Si:pz"]}), "degenerate level"),
+        (
+            blocks({"bands": [1, 2], "projections": ["Si:s"]}, {"bands": [3, 4], "projections": ["Si:pz"]}),
+            "degenerate level",
+        ),
         (blocks(VALENCE, CONDUCTION | {"window_max_ev": 4.0}), "too few states in its window"),
         (blocks(VALENCE, CONDUCTION | {"frozen_max_ev": 12.0}), "too many states in its frozen window"),
         (blocks({"bands": [1, 4], "projections": ["Si:s", "Si:s:r=2"]}), "none of its projections overlaps"),
@@ -69,7 +72,7 @@ def test_refused_once_the_bands_are_known(changes, message):
 
 def test_a_metal_is_named():
     with pytest.raises(minikcw.InputError, match="is a metal"):
-        minikcw.run(ase.build.bulk("Be"), ecutwfc_ry=15, scf_kmesh=(4, 4, 3), stop_after="scf")
+        minikcw.run(ase.build.bulk("Al", "hcp", a=2.86), ecutwfc_ry=8, scf_kmesh=(4, 4, 3), stop_after="scf")
 
 
 @pytest.mark.parametrize(

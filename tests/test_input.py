@@ -98,7 +98,12 @@ def test_letter_case_changes_nothing(load, name, case):
 
 
 def test_letter_case_in_toml(load):
-    text = SAMPLES["si.toml"].replace("[dft]", '[DFT]\nFunctional = "LDA"').replace('"Si"', '"SI"').replace("kmesh", "KMesh")
+    text = (
+        SAMPLES["si.toml"]
+        .replace("[dft]", '[DFT]\nFunctional = "LDA"')
+        .replace('"Si"', '"SI"')
+        .replace("kmesh", "KMesh")
+    )
     assert load("SI.TOML", text) == load("si.toml", SAMPLES["si.toml"])
 
 
@@ -145,7 +150,7 @@ A = 10.26 * BOHR_ANGSTROM
 @pytest.mark.parametrize(
     "text",
     [
-        pw_text().replace("celldm(1)=10.26", f"A = {A}D0 ! comment, with / and ="),
+        pw_text().replace("celldm(1)=10.26,", f"A = {A}D0 ! comment, with / and =\n"),
         pw_text(", nspin=2, tot_magnetization=0, lspinorb=F").replace("celldm(1)=10.26", "CELLDM( 1 )=1.026d+1"),
         pw_text(positions="ATOMIC_POSITIONS {crystal}\n# comment\nSi1 0 0 0 0 0 0\nSi2 -1/4 3*4^(-1) -0.25"),
         pw_text(positions=f"atomic_positions (angstrom)\nSi 0 0 0\nSi {A / 4} {A / 4} {A / 4}"),
@@ -162,7 +167,9 @@ def test_pw_inputs_as_people_write_them(load, text):
 
 def test_an_explicit_k_list_gives_the_energy_of_its_mesh(load):
     texts = pw_text(), pw_text(kpoints="tpiba\n2\n.25 .25 .25 1\n.25 .25 .75 3")
-    mesh, listed = (minikcw.run(load("a.in", text), ecutwfc_ry=8, stop_after="scf").dft.total_energy_ry for text in texts)
+    mesh, listed = (
+        minikcw.run(load("a.in", text), ecutwfc_ry=8, stop_after="scf").dft.total_energy_ry for text in texts
+    )
     assert listed == pytest.approx(mesh, abs=1e-8)
 
 

@@ -37,7 +37,9 @@ def test_the_command_line_puts_the_summary_on_stdout_and_progress_on_stderr(tmp_
     assert "Estimated" in err
     assert "screening: done" in err
     assert data["input"]["dft"]["ecutwfc_ry"] == 9
-    assert {"scf", "dielectric", "nscf", "wannier", "densities", "screening", "hamiltonian", "total"} <= set(data["seconds"])
+    assert {"scf", "dielectric", "nscf", "wannier", "densities", "screening", "hamiltonian", "total"} <= set(
+        data["seconds"]
+    )
 
 
 @pytest.mark.parametrize("stage", STAGES)

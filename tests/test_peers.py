@@ -22,7 +22,9 @@ ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 def pw(folder, text):
     (folder / "scf.in").write_text(text)
-    output = subprocess.run(["pw.x", "-in", "scf.in"], cwd=folder, env=ONE_THREAD, capture_output=True, text=True).stdout
+    output = subprocess.run(
+        ["pw.x", "-in", "scf.in"], cwd=folder, env=ONE_THREAD, capture_output=True, text=True
+    ).stdout
     (folder / "scf.out").write_text(output)
     return output
 
@@ -33,7 +35,9 @@ def pw(folder, text):
         aluminium_phosphide(screening={"eps_inf": None}),
         silicon(
             screening={"spin_channel": False, "rpa": False},
-            wannier={"blocks": [VALENCE, CONDUCTION | {"projections": ["f=0,0,0:sp3:zona=1.4:r=2"], "localize": False}]},
+            wannier={
+                "blocks": [VALENCE, CONDUCTION | {"projections": ["f=0,0,0:sp3:zona=1.4:r=2"], "localize": False}]
+            },
         ),
     ],
     ids=["AlP", "Si without spin"],
@@ -45,7 +49,9 @@ def test_an_exported_run_is_accepted_and_agrees(settings, tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     verdict = minikcw.validate(folder)
     assert verdict.agrees, str(verdict)
-    assert {"scf", "nscf", "wannier", *["hamiltonian"] * bool(shutil.which("kcw.x"))} <= {row.stage for row in verdict.rows}
+    assert {"scf", "nscf", "wannier", *["hamiltonian"] * bool(shutil.which("kcw.x"))} <= {
+        row.stage for row in verdict.rows
+    }
 
 
 def crystal(names, lattice="ibrav=2, celldm(1)=10.3", second="0.25 0.25 0.25", extra="", kpoints="2 2 2 1 1 1"):
@@ -64,7 +70,9 @@ CRYSTALS = {
     "version 1": crystal(["C.UPF"] * 2, "ibrav=2, celldm(1)=6.74"),
     "two species": crystal(["Al.pz-vbc.UPF", "As.pz-bhs.UPF"], "ibrav=2, celldm(1)=10.6"),
     "no projectors": crystal(["H.pz-vbc.UPF"] * 2, "ibrav=1, celldm(1)=7", "0.2 0 0"),
-    "a mesh that breaks the symmetry, and ecutrho": crystal(["Si.pz-vbc.UPF"] * 2, extra=", ecutrho=90", kpoints="3 2 1 0 0 0"),
+    "a mesh that breaks the symmetry, and ecutrho": crystal(
+        ["Si.pz-vbc.UPF"] * 2, extra=", ecutrho=90", kpoints="3 2 1 0 0 0"
+    ),
 }
 
 
@@ -91,7 +99,9 @@ def test_real_files_of_other_kinds_are_named(name, kind):
 @pytest.mark.parametrize("ibrav", [-3, 5, -5, 7, 9, -9, 91, 10, 11, 12, -12, 13, -13, 14])
 def test_lattice_vectors_are_pws(ibrav, tmp_path):
     lattice = f"ibrav={ibrav}, A=4, B=4.4, C=5.2, cosAB=0.2, cosAC=0.1, cosBC=0.15"
-    text = crystal(["H.pz-vbc.UPF"] * 2, lattice, "0.2 0 0", kpoints="1 1 1 0 0 0").replace("verbosity", "nstep=0, verbosity")
+    text = crystal(["H.pz-vbc.UPF"] * 2, lattice, "0.2 0 0", kpoints="1 1 1 0 0 0").replace(
+        "verbosity", "nstep=0, verbosity"
+    )
     rows = re.findall(r"a\(\d\) = \((.*)\)", pw(tmp_path, text))[:3]
     ours = read_pw_input(tmp_path / "scf.in").structure()["cell_angstrom"]
     assert ours == pytest.approx(4 * np.array([row.split() for row in rows], float), abs=1e-5)

@@ -14,7 +14,19 @@ import minikcw
 from minikcw.io.results import Results
 from minikcw.io.settings import Settings, schema_keys
 
-LAYERS = ["crystal", "planewaves", "dft", "wannier", "automatic", "response", "koopmans", "io", "report", "workflow", "cli"]
+LAYERS = [
+    "crystal",
+    "planewaves",
+    "dft",
+    "wannier",
+    "automatic",
+    "response",
+    "koopmans",
+    "io",
+    "report",
+    "workflow",
+    "cli",
+]
 
 
 @pytest.mark.parametrize(("schema", "page"), [(Settings, "input.md"), (Results, "results.md")])
@@ -60,7 +72,9 @@ def test_every_public_name_exists():
     assert all(callable(getattr(minikcw, name)) for name in minikcw.__all__)
 
 
-@pytest.mark.parametrize("path", sorted([*ROOT.glob("examples/*.toml"), *ROOT.glob("examples/structures/*")]), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "path", sorted([*ROOT.glob("examples/*.toml"), *ROOT.glob("examples/structures/*")]), ids=lambda p: p.name
+)
 def test_examples_are_valid_inputs(path):
     assert minikcw.make_plan(minikcw.load_settings(f"example:{path.name}")).model.num_occupied > 0
 
@@ -84,7 +98,9 @@ def test_lesson_2_localises(tmp_path, monkeypatch):
 
 def test_lesson_3_opens_the_gap_by_the_curvatures(tmp_path, monkeypatch):
     names = lesson(3, tmp_path, monkeypatch)
-    assert names["result"].ki.gap_on_mesh_ev - names["result"].dft.gap_on_mesh_ev == pytest.approx(names["opening"], abs=1e-3)
+    assert names["result"].ki.gap_on_mesh_ev - names["result"].dft.gap_on_mesh_ev == pytest.approx(
+        names["opening"], abs=1e-3
+    )
 
 
 def test_lesson_4_gets_one_alpha_in_three_ways(tmp_path, monkeypatch):

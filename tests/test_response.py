@@ -69,6 +69,8 @@ def test_finite_differences_in_the_supercell_agree_with_alpha(si222, orbital):
 
 
 def test_finite_differences_with_pbe_and_another_scf_mesh():
-    settings = silicon(kmesh=[2, 1, 1], dft={"functional": "pbe", "scf_kmesh": [3, 3, 3]}, wannier={"blocks": [VALENCE]})
+    settings = silicon(
+        kmesh=[2, 1, 1], dft={"functional": "pbe", "scf_kmesh": [3, 3, 3]}, wannier={"blocks": [VALENCE]}
+    )
     check = minikcw.finite_difference(settings, 1, delta=0.005)
     assert check.finite_difference.alpha == pytest.approx(check.linear_response.alpha, abs=1e-3)

@@ -64,7 +64,7 @@ def test_only_what_depends_on_a_change_is_redone(folder, changes, redone):
         {"dft": {"scf_kmesh": [3, 3, 3]}},
         {"dft": {"functional": "pbe"}},
         {"screening": {"rpa": True}},
-        {"wannier": {"blocks": [VALENCE, CONDUCTION | {"window_max_ev": 17.0}]}},
+        {"wannier": {"blocks": [VALENCE, CONDUCTION | {"projections": ["f=0.25,0.25,0.25:sp3"], "localize": False}]}},
     ],
 )
 def test_a_changed_input_never_reuses_stale_data(folder, tiny, changes):
@@ -74,7 +74,9 @@ def test_a_changed_input_never_reuses_stale_data(folder, tiny, changes):
 
 
 @pytest.mark.parametrize("name", ["ground_state", "bands", "orbitals", "screening/orbital1-q1"])
-@pytest.mark.parametrize("damage", [lambda data: data[:700], lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:]])
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:700], lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:]]
+)
 def test_a_damaged_checkpoint_costs_only_itself(folder, tiny, name, damage):
     (path,) = folder.glob(f"checkpoint/{name}-*.h5")
     path.write_bytes(damage(path.read_bytes()))
@@ -138,7 +140,9 @@ def longer(tmp_path_factory):
 def test_an_interrupted_run_resumes_with_the_same_numbers(longer, tmp_path, how, status):
     path, expected = longer
     command = [*COMMAND, path, "--out", tmp_path, "--workers", "1"]
-    process = subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    process = subprocess.Popen(
+        command, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
     while process.poll() is None and not any(tmp_path.glob("checkpoint/screening/*.h5")):
         time.sleep(0.002)
     process.send_signal(how)
@@ -153,7 +157,9 @@ def test_an_interrupted_run_resumes_with_the_same_numbers(longer, tmp_path, how,
 @pytest.mark.skipif(not MPIRUN, reason="needs the extra [dev], which brings an MPI")
 def test_two_mpi_ranks_give_the_serial_result(longer, tmp_path):
     path, expected = longer
-    done = subprocess.run([MPIRUN, "-n", "2", *COMMAND, path, "--out", tmp_path], capture_output=True, text=True, timeout=300)
+    done = subprocess.run(
+        [MPIRUN, "-n", "2", *COMMAND, path, "--out", tmp_path], capture_output=True, text=True, timeout=300
+    )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("total energy") == 1
     assert alphas(minikcw.Result.load(tmp_path)) == pytest.approx(alphas(expected), abs=1e-12)

@@ -20,7 +20,9 @@ SYSTEMS = {
     ),
     "no inversion": aluminium_phosphide(screening={"eps_inf": None}),
     "non-symmorphic": wurtzite_alp(),
-    "mesh breaks the point group": silicon(kmesh=[3, 2, 2], dft={"scf_kmesh": [2, 2, 3]}),
+    "mesh breaks the point group": silicon(
+        kmesh=[3, 2, 2], dft={"scf_kmesh": [2, 2, 3]}, wannier={"blocks": [VALENCE]}
+    ),
 }
 
 

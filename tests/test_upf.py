@@ -27,7 +27,10 @@ def numbers(values):
 
 def version_1(pseudo):
     """The same pseudopotential in the old format, with its two s projectors mixed so that D is not diagonal."""
-    betas, strengths = np.array([p.r_times_f for p in pseudo.projectors]), np.diag([2 * p.weight for p in pseudo.projectors])
+    betas, strengths = (
+        np.array([p.r_times_f for p in pseudo.projectors]),
+        np.diag([2 * p.weight for p in pseudo.projectors]),
+    )
     mixing = np.eye(6)
     mixing[:2, :2] = [[1.0, 0.4], [-0.3, 0.8]]
     betas, strengths = mixing @ betas, np.linalg.inv(mixing).T @ strengths @ np.linalg.inv(mixing)

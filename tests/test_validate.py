@@ -36,7 +36,9 @@ def test_files_are_found_by_their_content(qe_folder, cache):
     expected = len(minikcw.validate(qe_folder, out=cache).rows)
     for number, path in enumerate(sorted(qe_folder.glob("*.*"), reverse=True)):
         (qe_folder / f"étape {number % 3}").mkdir(exist_ok=True)
-        (qe_folder / f"étape {number % 3}" / f"file{number}").write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-8-sig"))
+        (qe_folder / f"étape {number % 3}" / f"file{number}").write_bytes(
+            path.read_text().replace("\n", "\r\n").encode("utf-8-sig")
+        )
         path.unlink()
     verdict = minikcw.validate(qe_folder, out=cache)
     assert verdict.agrees
@@ -120,7 +122,14 @@ def test_compare(si222, tmp_path, capsys):
     assert main(["compare", str(original), str(tmp_path / "b.json"), "--tolerance-scale", "10"]) == 0
 
 
-@pytest.mark.parametrize("spoil", [lambda data: data.pop("ki"), lambda data: data["orbitals"].pop(), lambda data: data["orbitals"][0].update(alpha=np.nan)])
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda data: data.pop("ki"),
+        lambda data: data["orbitals"].pop(),
+        lambda data: data["orbitals"][0].update(alpha=np.nan),
+    ],
+)
 def test_compare_does_not_pass_a_result_with_something_missing(si222, tmp_path, spoil):
     data = si222[0].to_dict()
     spoil(data)

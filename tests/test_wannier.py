@@ -5,7 +5,8 @@ from systems import CONDUCTION, REFERENCE, VALENCE, silicon
 import minikcw
 from minikcw.io.qe.save import read_u_matrices
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV
-from minikcw.wannier.localise import rotation, spread
+from minikcw.wannier.disentangle import nearest_unitary
+from minikcw.wannier.localise import localise, rotation, spread
 from minikcw.wannier.overlaps import choose_stencil, compute_overlaps, dagger
 from minikcw.wannier.projections import MEMBERS, parse_projections
 from minikcw.wannier.smooth import surrounding_points
@@ -93,7 +94,9 @@ def test_interpolation_weights_are_exact_for_linear_functions(tiny):
 def test_smooth_interpolation_meets_the_mesh_and_the_direct_bands():
     near_mesh, between = [0.5, 0.5 - 1e-5, 0.0], [0.1, 0.2, 0.3]
     empty = CONDUCTION | {"frozen_max_ev": 4.8}
-    result = minikcw.run(silicon(bands={"smooth": True, "kpoints": [near_mesh, between]}, wannier={"blocks": [VALENCE, empty]}))
+    result = minikcw.run(
+        silicon(bands={"smooth": True, "kpoints": [near_mesh, between]}, wannier={"blocks": [VALENCE, empty]})
+    )
     assert result.bands.ki_ev[0] == pytest.approx(result.ki.eigenvalues_ev[6], abs=5e-3)
     direct = minikcw.solve_bands(result.stages.kohn_sham, np.array(between), 5).energies * HARTREE_EV
     assert result.bands.dft_ev[1, :5] == pytest.approx(direct, abs=1e-3)
@@ -113,3 +116,12 @@ def test_wannier90s_own_u_matrices_are_read_as_isometries():
     _, matrices = read_u_matrices(REFERENCE / "si-222" / "qe" / "wann_emp_u_dis.mat")
     assert matrices.shape == (8, 16, 4)
     assert np.abs(dagger(matrices) @ matrices - np.eye(4)).max() < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_localisation_recovers_from_a_random_gauge(tiny, seed):
+    bands = minikcw.bands_on_mesh(tiny.stages.kohn_sham, minikcw.KMesh((3, 3, 3)), 4)
+    overlaps, centres = compute_overlaps(bands), tiny.stages.orbitals.centres[:4]
+    start = nearest_unitary(np.random.default_rng(seed).normal(size=(27, 4, 8)).view(complex))
+    spreads = localise(overlaps, start, centres, 500)[1].spreads
+    assert spreads * BOHR_ANGSTROM**2 == pytest.approx([1.5] * 4, abs=0.15)

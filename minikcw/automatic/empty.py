@@ -140,7 +140,9 @@ def _sketch(bench: Workbench, bands: Array, family: _Family) -> _Candidate | Non
     # Outer: as narrow as these functions allow, so that states far above the gap stay out.
     unitary = nearest_unitary(projections)
     held = np.cumsum(unitary.conj()[..., :, None] * unitary[..., None, :], axis=1)
-    needed = np.take_along_axis(energies, np.argmax(np.linalg.eigvalsh(held)[..., 0] > LEAST_WEIGHT, axis=1)[:, None], 1)
+    needed = np.take_along_axis(
+        energies, np.argmax(np.linalg.eigvalsh(held)[..., 0] > LEAST_WEIGHT, axis=1)[:, None], 1
+    )
     ceiling = bench.energies[:, bands[-1] + 1].min() - 2 * DEGENERATE
     window_max = _clear_of_levels(bench, min(max(needed.max(), frozen_max) + WINDOW_MARGIN, ceiling))
     if window_max < max(needed.max(), frozen_max):
@@ -167,7 +169,9 @@ def _outcome(bench: Workbench, bands: Array, candidate: _Candidate) -> tuple[flo
 def _error_near_gap(bench: Workbench, block: WannierBlock) -> float:
     mesh, limit = bench.bands.mesh, bench.all_energies[:, block.bands[0]].min() + NEAR_GAP
     states = (bench.bands.at(k, block.bands) for k in range(len(mesh)))
-    on_mesh = [(s.basis, (s.coefficients @ gauge).astype(np.complex64)) for s, gauge in zip(states, block.gauge, strict=True)]
+    on_mesh = [
+        (s.basis, (s.coefficients @ gauge).astype(np.complex64)) for s, gauge in zip(states, block.gauge, strict=True)
+    ]
     errors = [0.0]
     for probe in bench.probes:
         direct = probe.energies[block.bands][: len(block)]

@@ -104,7 +104,9 @@ def _orbits(structure: Structure, group: Group, sites: list[tuple[str, Array, Ar
 
 def atom_orbits(structure: Structure, group: Group) -> list[Orbit]:
     """Their names are the elements."""
-    return _orbits(structure, group, [(s, x, None) for s, x in zip(structure.symbols, structure.fractional, strict=True)])
+    return _orbits(
+        structure, group, [(s, x, None) for s, x in zip(structure.symbols, structure.fractional, strict=True)]
+    )
 
 
 def bond_orbits(structure: Structure, group: Group) -> list[Orbit]:
@@ -117,7 +119,9 @@ def bond_orbits(structure: Structure, group: Group) -> list[Orbit]:
         ratios = lengths / (radii[i] + radii[others])
         for n in np.flatnonzero((ratios < 1.2) & (lengths < 1.25 * lengths[0])):
             name = "–".join(sorted((structure.symbols[i], structure.symbols[others[n]])))
-            sites.append((f"{name} bonds", position + vectors[n] @ np.linalg.inv(structure.cell) / 2, vectors[n] / lengths[n]))
+            sites.append(
+                (f"{name} bonds", position + vectors[n] @ np.linalg.inv(structure.cell) / 2, vectors[n] / lengths[n])
+            )
     return _orbits(structure, group, sites)
 
 

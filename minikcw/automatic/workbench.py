@@ -59,8 +59,7 @@ class Workbench:
             "bands between mesh points", lambda k: states_between(kohn_sham, bands, k, num_bands), self._probe_points()
         )
         self.all_energies = np.vstack([self.energies[:, :num_bands], *(probe.energies for probe in self.probes)])
-        if num_bands > self.model.num_occupied:
-            require_gap(self.all_energies, self.model.num_occupied)
+        require_gap(self.all_energies, self.model.num_occupied)
         self._projections: dict[str, Array] = {}
 
     def _shells(self) -> Iterator[Shell]:
@@ -73,7 +72,7 @@ class Workbench:
                 yield Shell(orbit, l, "spd"[l], "")
 
     def _probe_points(self) -> Array:
-        """Points off the mesh: the zone's faces, where bands stick together, and near the conduction band's extremes."""
+        """Points off the mesh: on the zone's faces, where bands touch, and near the lowest empty band's extremes."""
         mesh, reciprocal = self.bands.mesh, self.model.structure.reciprocal
         fine = KMesh(triple([2 * n for n in mesh.shape]))
         points = fine.centred[irreducible_wedge(fine, self.group.with_time_reversal()).irreducible]
@@ -102,6 +101,8 @@ class Workbench:
         block = Block(bands, tuple(self.trials(lines)), localize, **windows)
         points, cell = self.bands.mesh.points, self.model.structure.cell
         try:
-            return wannierise(block, self.energies, points, self.overlaps, self.projections(lines), cell, _ITERATIONS, 1e-7)
+            return wannierise(
+                block, self.energies, points, self.overlaps, self.projections(lines), cell, _ITERATIONS, 1e-7
+            )
         except MinikcwError:
             return None

@@ -20,7 +20,9 @@ def check_structure(structure: Structure) -> None:
     if structure.volume <= 1e-4 * lengths.prod() or shortest_vector(structure.cell) * BOHR_ANGSTROM < CLOSEST_ANGSTROM:
         raise InputError("The cell is singular: its three vectors span almost no volume. Check them, and their units.")
     separations = structure.positions[:, None] - structure.positions
-    distances = nearest_image_distance(structure.cell, separations) * BOHR_ANGSTROM + np.diag([np.inf] * len(separations))
+    distances = nearest_image_distance(structure.cell, separations) * BOHR_ANGSTROM + np.diag(
+        [np.inf] * len(separations)
+    )
     if distances.min() < CLOSEST_ANGSTROM:
         i, j = np.unravel_index(distances.argmin(), distances.shape)
         raise InputError(

@@ -16,7 +16,9 @@ def points_within(cell: Array, radius: float, offset: Array | None = None) -> Ar
     axes = [np.arange(np.ceil(-r - o), np.floor(r - o) + 1, dtype=np.int32) for r, o in zip(reach, offset, strict=True)]
     x, y, z = np.ix_(*(axis + o for axis, o in zip(axes, offset, strict=True)))
     g = cell @ cell.T
-    length2 = (g[0, 0] * x + 2 * g[0, 1] * y) * x + g[1, 1] * y * y + (2 * (g[0, 2] * x + g[1, 2] * y) + g[2, 2] * z) * z
+    length2 = (
+        (g[0, 0] * x + 2 * g[0, 1] * y) * x + g[1, 1] * y * y + (2 * (g[0, 2] * x + g[1, 2] * y) + g[2, 2] * z) * z
+    )
     inside = np.nonzero(length2 <= radius**2 * (1 + 1e-10))
     return np.stack([axis[i] for axis, i in zip(axes, inside, strict=True)], axis=1)
 

@@ -36,7 +36,9 @@ def named_path(structure: Structure, path: str | None, points: int) -> BandPath:
         raise InputError(
             f"bands.path = {path!r} is not a path of this lattice. Join two or more of {', '.join(sorted(special))}."
         )
-    lengths = [np.linalg.norm(np.diff([special[n] for n in leg], axis=0) @ structure.reciprocal, axis=1) for leg in legs]
+    lengths = [
+        np.linalg.norm(np.diff([special[n] for n in leg], axis=0) @ structure.reciprocal, axis=1) for leg in legs
+    ]
     total = max(np.concatenate(lengths).sum(), 1e-9)
     kpoints: list[Array] = []
     labels = []

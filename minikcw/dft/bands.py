@@ -78,7 +78,9 @@ def solve_bands(
     total = count + max(2, count // 12)
     guess = first_guess(model, basis, total)
     if near is not None:
-        start = basis.take_from(near.basis.relabelled(near.basis.k + np.rint(basis.k - near.basis.k)), near.coefficients)
+        start = basis.take_from(
+            near.basis.relabelled(near.basis.k + np.rint(basis.k - near.basis.k)), near.coefficients
+        )
         guess = np.hstack([start, guess[:, -max(total - start.shape[1], 0) - 2 :]])
     projectors = NonlocalPotential.at(model, basis)
     steps = {max(tolerance, _SINGLE_PRECISION_LIMIT), tolerance}
@@ -134,7 +136,8 @@ def band_gap(energies: Array, num_occupied: int) -> float:
 
 
 def require_gap(energies: Array, num_occupied: int) -> None:
-    gap = band_gap(energies, num_occupied)
+    """Energies that hold no empty band say nothing about it."""
+    gap = band_gap(energies, num_occupied) if energies.shape[1] > num_occupied else np.inf
     if gap < DEGENERATE:
         raise InputError(
             f"The system is a metal with this functional: bands {num_occupied} and {num_occupied + 1} touch or overlap "

@@ -68,7 +68,11 @@ class KohnSham:
         return grid, self._on_grid[key]
 
     def at(
-        self, basis: PlaneWaves, dtype: type = np.complex128, coarse: bool = False, projectors: NonlocalPotential | None = None
+        self,
+        basis: PlaneWaves,
+        dtype: type = np.complex128,
+        coarse: bool = False,
+        projectors: NonlocalPotential | None = None,
     ) -> Hamiltonian:
         """`projectors` saves computing them again for a basis that was used before."""
         model, real = self.model, real_type(dtype)

@@ -20,9 +20,9 @@ from minikcw.planewaves.radial import BesselTable, shells_at_origin
 from minikcw.shortcuts import Shortcuts
 from minikcw.units import Array, Triple
 
-# The least side of the coarse grid, as a fraction of the side that is free of aliasing. What aliases are the tails of
-# the bands near the cutoff, so a cutoff that is converged for the atoms allows a coarser grid than one that is not.
-_COARSE_FRACTIONS = {"converged": 0.52, "low": 0.58}
+# What aliases on the coarse grid are the bands' tails near the cutoff. So the less kinetic energy (Hartree) the cutoff
+# takes from the atoms' orbitals, the smaller the grid's side may be, as a fraction of the side that has no aliasing.
+_COARSE_FRACTIONS = {1e-3: 0.52, 3.5e-2: 0.58, np.inf: 0.75}
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +106,8 @@ class Model:
 
     @cached_property
     def _coarse_fraction(self) -> float:
-        converged = all(0 < pseudo.cutoff_for(1e-3) <= self.ecutwfc_ry for pseudo in self.pseudos.values())
-        return _COARSE_FRACTIONS["converged" if converged else "low"]
+        lost = max(pseudo.energy_lost_at(self.ecutwfc_ry) for pseudo in self.pseudos.values())
+        return next(fraction for limit, fraction in _COARSE_FRACTIONS.items() if lost <= limit)
 
     def band_grid(self, coarse: bool = False) -> BandGrid:
         """The grid on which potentials act on bands, for any k or k + q with coordinates in [−1, 1].
@@ -116,7 +116,9 @@ class Model:
         """
         extent = self.wave_radius * np.linalg.norm(self.structure.cell, axis=1) / (2 * np.pi)
         points = np.maximum(np.ceil(self._coarse_fraction * self.least_grid), np.floor(2 * extent) + 1)
-        return BandGrid.at_least(points if coarse and not self.isolated else self.least_grid, np.floor(extent + 1 + 1e-6))
+        return BandGrid.at_least(
+            points if coarse and not self.isolated else self.least_grid, np.floor(extent + 1 + 1e-6)
+        )
 
     @cached_property
     def image_correction(self) -> Array:
@@ -158,7 +160,9 @@ class Model:
     @cached_property
     def xc(self) -> ExchangeCorrelation:
         functional = FUNCTIONALS[self.pseudos[self.structure.symbols[0]].functional]
-        return ExchangeCorrelation(functional, self.density_basis, self.grid, self.structure.volume, self._atomic_sums[1])
+        return ExchangeCorrelation(
+            functional, self.density_basis, self.grid, self.structure.volume, self._atomic_sums[1]
+        )
 
     @cached_property
     def _tables(self) -> dict[tuple[str, str], BesselTable]:

@@ -1,6 +1,7 @@
 """Norm-conserving pseudopotentials and their Fourier transforms."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import erf
@@ -58,7 +59,11 @@ class Pseudopotential:
         """
         n, z = self.inner_points, self.valence
         r, dr, local = self.r[:n], self.dr[:n], self.local[:n]
-        integrands = [r * (r * local + z * erf(r)), r * r * self.core_density[:n], self.radial_density[:n] / (4 * np.pi)]
+        integrands = [
+            r * (r * local + z * erf(r)),
+            r * r * self.core_density[:n],
+            self.radial_density[:n] / (4 * np.pi),
+        ]
         table = BesselTable.of(r, dr, np.array(integrands), [0, 0, 0], np.sqrt(squares.max()))
         potential, core, atomic = table(np.sqrt(squares)).T
         potential = potential - z * np.exp(-squares / 4) * coulomb_kernel(squares)
@@ -71,15 +76,28 @@ class Pseudopotential:
         n = min(self.inner_points, np.flatnonzero(values.any(axis=0)).max(initial=0) + 4)
         return BesselTable.of(self.r[:n], self.dr[:n], values[:, :n] * self.r[:n], [f.l for f in functions], q_max)
 
-    def cutoff_for(self, lost_energy: float) -> float:
-        """The cutoff, in Ry, at which no occupied orbital loses more than this much kinetic energy (Hartree)."""
-        occupied = tuple(orbital for orbital in self.orbitals if orbital.weight > 0)
-        if not occupied:
-            return self.suggested_cutoff_ry
+    @cached_property
+    def _kinetic_tail(self) -> tuple[Array, Array] | None:
+        """Cutoffs in Ry, and the most kinetic energy that an occupied orbital has above each. None without orbitals."""
         # The orbitals are brought smoothly to zero, because a step at the radial cutoff would have a long tail in q.
         taper = np.cos(np.pi / 2 * np.clip(2 * self.r / self.r[self.inner_points - 1] - 1, 0, 1)) ** 2
-        table = self.table(tuple(RadialFunction(f.l, f.r_times_f * taper, f.weight) for f in occupied), 16.0)
+        occupied = tuple(RadialFunction(f.l, f.r_times_f * taper, f.weight) for f in self.orbitals if f.weight > 0)
+        if not occupied:
+            return None
+        table = self.table(occupied, 16.0)
         q = np.arange(len(table.values)) * table.step
         kinetic = q[:, None] ** 4 * table.values**2 * table.step / (2 * (2 * np.pi) ** 3)
-        lost = np.cumsum(kinetic[::-1], axis=0)[::-1].max(axis=1)
-        return float(q[min(np.count_nonzero(lost > lost_energy), len(q) - 1)] ** 2)
+        return q**2, np.cumsum(kinetic[::-1], axis=0)[::-1].max(axis=1)
+
+    def energy_lost_at(self, cutoff_ry: float) -> float:
+        """The kinetic energy that a cutoff takes from an orbital. Without orbitals, a rough guess."""
+        if self._kinetic_tail is None:
+            return 1e-2 if cutoff_ry >= 0.6 * self.suggested_cutoff_ry > 0 else np.inf
+        return float(np.interp(cutoff_ry, *self._kinetic_tail))
+
+    def cutoff_for(self, lost_energy: float) -> float:
+        """The cutoff, in Ry, at which no occupied orbital loses more than this much kinetic energy (Hartree)."""
+        if self._kinetic_tail is None:
+            return self.suggested_cutoff_ry
+        cutoffs, lost = self._kinetic_tail
+        return float(cutoffs[min(np.count_nonzero(lost > lost_energy), len(lost) - 1)])

@@ -119,7 +119,9 @@ def _diagonalise(
     tolerances[occupied] = max(tolerance, SPARE_TOLERANCE / 10)  # the gap is checked with this band
 
     def at_k(i: int) -> tuple[BlochStates, bool]:
-        return refine(kohn_sham, states[i].basis, states[i].coefficients, tolerances, 40, projectors[i], tolerance > 5e-3)
+        return refine(
+            kohn_sham, states[i].basis, states[i].coefficients, tolerances, 40, projectors[i], tolerance > 5e-3
+        )
 
     results = list(parallel.map_(at_k, range(len(states))))
     return [states for states, _ in results], all(converged for _, converged in results)

@@ -12,11 +12,13 @@ from minikcw.errors import CalculationError, InputError
 _PARTIAL = ".minikcw-partial"
 
 
-def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a temporary path to write to, which then takes the place of `path`."""
     temporary = path.with_name(path.name + _PARTIAL)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        temporary.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+        yield temporary
         os.replace(temporary, path)
     except OSError as error:
         with suppress(OSError):
@@ -25,6 +27,11 @@ def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
             f"Cannot write {path}: {error.strerror}. Free some space or choose another folder, and run again: "
             "what was saved is reused."
         ) from None
+
+
+def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Orbitals on a grid, for VESTA, XCrySDen and the like."""
 
-import io
 from pathlib import Path
 
 import ase
@@ -11,7 +10,7 @@ from ase.io.xsf import write_xsf
 from minikcw.dft.bands import MeshBands
 from minikcw.dft.model import Model
 from minikcw.errors import InputError
-from minikcw.io.files import write_atomically
+from minikcw.io.files import replacing
 from minikcw.koopmans.products import SupercellProducts, supercell_grid
 from minikcw.units import BOHR_ANGSTROM
 from minikcw.wannier.orbitals import Orbitals
@@ -27,18 +26,19 @@ def write_orbitals(folder: Path, kind: str, model: Model, bands: MeshBands, orbi
     mesh, structure = bands.mesh, model.structure
     on_mesh = orbitals.on_mesh(bands)
     supercell = structure.repeated(mesh.shape)
-    atoms = ase.Atoms(supercell.symbols, scaled_positions=supercell.fractional % 1, cell=supercell.cell * BOHR_ANGSTROM, pbc=True)
+    atoms = ase.Atoms(
+        supercell.symbols, scaled_positions=supercell.fractional % 1, cell=supercell.cell * BOHR_ANGSTROM, pbc=True
+    )
     shape, paths = supercell_grid(model, mesh, 2.2 * model.wave_radius), []
     for n, centre in enumerate(orbitals.centres):
         shift = np.rint(np.array(mesh.shape) / 2 - centre @ np.linalg.inv(structure.cell))
         moved = [(basis, w[:, [n]] * np.exp(-2j * np.pi * basis.k @ shift)) for basis, w in on_mesh]
         values = SupercellProducts(model, mesh, moved).orbital(0, shape).values
         values = (values * np.exp(-1j * np.angle(values.flat[np.abs(values).argmax()]))).real
-        text = io.StringIO()
-        if kind == "cube":
-            write_cube(text, atoms, values, comment=f"minikcw orbital {n + 1}")
-        else:  # an XSF grid includes the far faces of the cell
-            write_xsf(text, [atoms], data=np.pad(values, (0, 1), mode="wrap"), span_vectors=atoms.cell[:])
         paths.append(folder / f"orbital{n + 1}.{kind}")
-        write_atomically(paths[-1], text.getvalue())
+        with replacing(paths[-1]) as temporary, temporary.open("w") as file:
+            if kind == "cube":
+                write_cube(file, atoms, values, comment=f"minikcw orbital {n + 1}")
+            else:  # an XSF grid includes the far faces of the cell
+                write_xsf(file, [atoms], data=np.pad(values, (0, 1), mode="wrap"), span_vectors=atoms.cell[:])
     return paths

@@ -95,7 +95,11 @@ class BlockSettings(Section):
     def _ordered(self) -> Self:
         if not self.band_numbers:
             raise ValueError("bands must be [first, last], with first ≤ last")
-        if self.frozen_max_ev is not None and self.window_max_ev is not None and self.frozen_max_ev > self.window_max_ev:
+        if (
+            self.frozen_max_ev is not None
+            and self.window_max_ev is not None
+            and self.frozen_max_ev > self.window_max_ev
+        ):
             raise ValueError("frozen_max_ev must not exceed window_max_ev")
         return self
 

@@ -47,7 +47,9 @@ def _too_many_atoms(count: int) -> InputError:
 
 
 def _partial_occupancy() -> InputError:
-    return InputError("The structure has partial occupancies. Give an ordered structure, with every site fully occupied.")
+    return InputError(
+        "The structure has partial occupancies. Give an ordered structure, with every site fully occupied."
+    )
 
 
 def _read_cif(text: str) -> ase.Atoms:

@@ -65,7 +65,9 @@ def _symmetries(
         return np.arange(count), dict.fromkeys(range(count), trivial_group())
     radius = min(TEST_RADIUS, model.wave_radius)
     bases = [PlaneWaves.within(model.structure.reciprocal, q, radius) for q in mesh.centred]
-    tests = progress.tracked_map("orbital symmetry", lambda n: np.concatenate(products.densities(n, bases)), range(count))
+    tests = progress.tracked_map(
+        "orbital symmetry", lambda n: np.concatenate(products.densities(n, bases)), range(count)
+    )
     comparer = DensityComparer(mesh, group, bases)
     first = comparer.representatives(tests)
     distinct = sorted(set(first.tolist()))

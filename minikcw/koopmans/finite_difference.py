@@ -38,7 +38,11 @@ class Supercell:
     @classmethod
     def unfold(cls, model: Model, ground: GroundState, bands: MeshBands, orbitals: Orbitals, n: int) -> "Supercell":
         mesh = bands.mesh
-        big = replace(model, structure=model.structure.repeated(mesh.shape), fixed_grid=triple(np.multiply(model.grid, mesh.shape)))
+        big = replace(
+            model,
+            structure=model.structure.repeated(mesh.shape),
+            fixed_grid=triple(np.multiply(model.grid, mesh.shape)),
+        )
         basis = big.waves_at(np.zeros(3))
 
         def unfolded(waves: PlaneWaves, coefficients: Array) -> Array:
@@ -95,9 +99,13 @@ class Supercell:
                 return float(bands - volume * np.vdot(new, potentials).real + self._hxc(new, delta)[0] - start)
             tolerance = max(min(tolerance, 0.05 * np.sqrt(accuracy / count)), 1e-9)
             densities = mix(densities, new)
-        raise CalculationError(f"The supercell SCF did not converge in {_MAX_ITERATIONS} iterations. Use a smaller delta.")
+        raise CalculationError(
+            f"The supercell SCF did not converge in {_MAX_ITERATIONS} iterations. Use a smaller delta."
+        )
 
     def curvatures(self, delta: float) -> tuple[float, float]:
         """∂²E/∂f² with frozen orbitals and d²E/df² with relaxed ones, without the Gygi–Baldereschi terms."""
-        frozen, relaxed = ((energy(delta) + energy(-delta)) / delta**2 for energy in (self.frozen_energy, self.relaxed_energy))
+        frozen, relaxed = (
+            (energy(delta) + energy(-delta)) / delta**2 for energy in (self.frozen_energy, self.relaxed_energy)
+        )
         return frozen, relaxed

@@ -111,7 +111,9 @@ class DirectProducts:
 
     def matrix_elements(self, n: int, potential: Potential) -> Array:
         """(1/N_q) Σ_q (1/Ω) ∫ V*_q(r) w*_km(r) w_k+q,n(r) dr."""
-        potentials = [(basis.k, basis.to_real(v, self.model.grid)) for basis, v in map(potential, range(len(self.mesh)))]
+        potentials = [
+            (basis.k, basis.to_real(v, self.model.grid)) for basis, v in map(potential, range(len(self.mesh)))
+        ]
         rows = []
         for basis, coefficients in self.orbitals:
             product = np.zeros(self.model.grid, complex)

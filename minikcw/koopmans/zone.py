@@ -9,7 +9,7 @@ from minikcw import parallel, progress
 from minikcw.crystal.kmesh import KMesh, centred
 from minikcw.crystal.lattice import images, points_within, reduced_cell
 from minikcw.crystal.symmetry import Group, irreducible_wedge
-from minikcw.dft.bands import DEGENERATE, solve_bands
+from minikcw.dft.bands import DEGENERATE, require_gap, solve_bands
 from minikcw.koopmans.interpolation import BandInterpolator
 from minikcw.planewaves.fft import triple
 from minikcw.units import HARTREE_EV, Array
@@ -51,7 +51,9 @@ class _Levels:
         self.known: dict[tuple[int, ...], Array] = {}
 
     def star(self, k: Array) -> tuple[int, ...]:
-        return min(map(tuple, (np.rint(k @ self.matrices * self.denominators).astype(int) % self.denominators).tolist()))
+        return min(
+            map(tuple, (np.rint(k @ self.matrices * self.denominators).astype(int) % self.denominators).tolist())
+        )
 
     def __call__(self, points: Array) -> Array:
         stars = [self.star(k) for k in points]
@@ -72,6 +74,8 @@ def survey_zone(interpolator: BandInterpolator) -> Zone:
     interpolator.matrices(points[0])  # fills its caches before the workers ask for them
     matrices = np.array(progress.tracked_map("zone survey", interpolator.matrices, points))
     energies = interpolator.hamiltonian.eigenvalues(matrices)
+    if interpolator.smooth and len(orbitals) > model.num_occupied:  # these are true bands, and may overlap off the mesh
+        require_gap(energies[:, 0], model.num_occupied)
     blocks = (orbitals.block_of == index for index in range(len(orbitals.blocks)))
     widths = [np.ptp(np.linalg.eigvalsh(matrices[..., own, :][..., own]), axis=(0, 2)) for own in blocks]
 
@@ -109,7 +113,9 @@ def _edges(levels: _Levels, mesh: KMesh, points: Array, which: int, num_occupied
             found.append((float(around[0]), k))
         value, k = min(found, key=lambda pair: pair[0])
         vectors = images(reciprocal, k @ reciprocal)
-        return sign * value, np.round(vectors[np.argmin(np.sum(vectors**2, axis=1))] @ np.linalg.inv(reciprocal), 9) + 0.0
+        return sign * value, np.round(
+            vectors[np.argmin(np.sum(vectors**2, axis=1))] @ np.linalg.inv(reciprocal), 9
+        ) + 0.0
 
     vbm, vbm_k = lowest(num_occupied - 1, -1)
     if len(levels.interpolator.orbitals) == num_occupied:
@@ -171,7 +177,9 @@ def density_of_states(zone: Zone, broadening: float) -> tuple[Array, Array]:
 def _refined(values: Array, factor: int) -> Array:
     """Periodic cubic (Catmull–Rom) interpolation on a mesh `factor` times as fine along each axis."""
     t = np.arange(factor)[:, None] / factor
-    weights = np.hstack([t * ((2 - t) * t - 1), t * t * (3 * t - 5) + 2, t * ((4 - 3 * t) * t + 1), t * t * (t - 1)]) / 2
+    weights = (
+        np.hstack([t * ((2 - t) * t - 1), t * t * (3 * t - 5) + 2, t * ((4 - 3 * t) * t + 1), t * t * (t - 1)]) / 2
+    )
     for _ in range(3):
         neighbours = np.stack([np.roll(values, shift, axis=0) for shift in (1, 0, -1, -2)], axis=-1)
         values = np.moveaxis(neighbours @ weights.T, 0, 2).reshape(*values.shape[1:], -1)

@@ -47,7 +47,7 @@ class Row:
 
     @property
     def agrees(self) -> bool:
-        return self.difference is not None and abs(self.difference) <= self.tolerance
+        return self.difference is not None and bool(abs(self.difference) <= self.tolerance)
 
 
 def worst_pair(stage: str, quantity: str, first: Any, second: Any, tolerance: float, axes: str = "") -> Row:
@@ -56,7 +56,9 @@ def worst_pair(stage: str, quantity: str, first: Any, second: Any, tolerance: fl
     if first.shape != second.shape or first.size == 0:
         return Row(stage, quantity, f"shapes {first.shape} and {second.shape}", None, None, None, tolerance)
     at = np.unravel_index(np.nan_to_num(np.abs(first - second), nan=np.inf).argmax(), first.shape)
-    where = ", ".join(f"{name.strip()} {i + 1}".strip() for name, i in zip([*axes.split(","), "", ""], at, strict=False))
+    where = ", ".join(
+        f"{name.strip()} {i + 1}".strip() for name, i in zip([*axes.split(","), "", ""], at, strict=False)
+    )
     if not np.isfinite(first[at] - second[at]):
         return Row(stage, quantity, f"{where} not finite".strip(), None, None, None, tolerance)
     return Row(stage, quantity, where, float(first[at]), float(second[at]), float(second[at] - first[at]), tolerance)
@@ -92,7 +94,9 @@ class Verdict:
              text(row.difference, "+.1e"), f"{row.tolerance:.0e}", "ok" if row.agrees else "DIFFERS"]
             for row in self.rows
         ]  # fmt: skip
-        closing = "Everything agrees." if self.agrees else f"The first stage that disagrees is {self.first_disagreement}."
+        closing = (
+            "Everything agrees." if self.agrees else f"The first stage that disagrees is {self.first_disagreement}."
+        )
         cause = [f"Likely cause: {self.likely_cause}"] if self.likely_cause else []
         return "\n".join([aligned(table), "", closing, *cause, *self.notes])
 
@@ -125,7 +129,9 @@ def compare(first: Results | str | Path, second: Results | str | Path, tolerance
         tolerance *= tolerance_scale
         if a is None or b is None:
             if any(value is not None for value in values) and not excerpts[a is not None]:
-                verdict.rows.append(Row(stage, key, f"not in the {verdict.names[a is not None]}", None, None, None, tolerance))
+                verdict.rows.append(
+                    Row(stage, key, f"not in the {verdict.names[a is not None]}", None, None, None, tolerance)
+                )
             continue
         if a.ndim == b.ndim > 0 and (key == "dft.eigenvalues_ev" or any(excerpts)):  # spare bands may differ in number
             common = min(a.shape[-1], b.shape[-1])

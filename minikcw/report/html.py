@@ -57,7 +57,9 @@ def _trace(values: Array, caption: str, logarithmic: bool = True) -> str:
 
 def _convergence(results: Results) -> str:
     accuracy = results.dft.scf_accuracy_ry
-    parts = [_trace(accuracy, f"SCF accuracy: {accuracy[0]:.0e} to {accuracy[-1]:.0e} Ry in {len(accuracy)} iterations")]
+    parts = [
+        _trace(accuracy, f"SCF accuracy: {accuracy[0]:.0e} to {accuracy[-1]:.0e} Ry in {len(accuracy)} iterations")
+    ]
     for block in results.blocks:
         for name, history in (("Ω_I", block.disentanglement_angstrom2), ("Ω", block.localisation_angstrom2)):
             if len(history) > 2:

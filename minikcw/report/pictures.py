@@ -52,7 +52,9 @@ def _cut(vectors: Array, coefficients: Array, plane: Array, half_width: float) -
     step = 2 * np.abs(projected).max() / (_BINS - 1)
     bins = np.rint(projected / step + (_BINS - 1) / 2).astype(int).clip(0, _BINS - 1) @ [_BINS, 1]
     binned = np.bincount(bins, coefficients.real, _BINS**2) + 1j * np.bincount(bins, coefficients.imag, _BINS**2)
-    waves = np.exp(1j * np.outer(np.linspace(-half_width, half_width, _SAMPLES), (np.arange(_BINS) - (_BINS - 1) / 2) * step))
+    waves = np.exp(
+        1j * np.outer(np.linspace(-half_width, half_width, _SAMPLES), (np.arange(_BINS) - (_BINS - 1) / 2) * step)
+    )
     values = waves @ binned.reshape(_BINS, _BINS) @ waves.T
     return (values * np.exp(-1j * np.angle(values.flat[np.abs(values).argmax()]))).real
 

@@ -54,7 +54,9 @@ def _draw_dos(results: Results, axes: Axes, upright: bool) -> None:
     assert results.dos
     energies = results.dos.energies_ev - _zero(results)
     for which, dos, colour in (("dft", results.dos.dft_per_ev, DFT_COLOUR), ("ki", results.dos.ki_per_ev, KI_COLOUR)):
-        axes.plot(*((dos, energies) if upright else (energies, dos)), color=colour, lw=1.2, label=_label(results, which))
+        axes.plot(
+            *((dos, energies) if upright else (energies, dos)), color=colour, lw=1.2, label=_label(results, which)
+        )
 
 
 def _joined(x: Array, bands: Array) -> tuple[Array, Array]:

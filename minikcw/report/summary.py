@@ -35,7 +35,9 @@ def point_name(results: Results, k: Array) -> str:
     if np.abs(k).max() < 1e-6:
         return "Γ"
     star = k @ lattice_group(np.array(results.input["structure"]["cell_angstrom"])).on_k
-    special = {name: point for name, point in (results.bands.special_points if results.bands else {}).items() if point.any()}
+    special = {
+        name: point for name, point in (results.bands.special_points if results.bands else {}).items() if point.any()
+    }
     for name, point in special.items():
         if np.abs(centred(star - point)).max(axis=1).min() < 1e-4:
             return name

@@ -37,7 +37,7 @@ def velocities(model: Model, states: ResponseStates) -> list[Array]:
         for sign in (1, -1):
             moved = NonlocalPotential.at(model, PlaneWaves(basis.reciprocal, basis.k + sign * step, basis.miller))
             for (shells, phases, _), (here, phases_here, _) in zip(moved.species, fixed.species, strict=True):
-                shells[at_origin], phases[at_origin] = here[at_origin], phases_here[at_origin]
+                shells[at_origin], phases[:] = here[at_origin], phases_here  # k cancels from the phases in |β⟩⟨β|
             moved.add_to(difference, sign * u)
         results.append(basis.vectors[:, axis, None] * u + difference / (2 * _STEP))
     return results

@@ -45,7 +45,9 @@ def describe(model: Model, bands: MeshBands, orbitals: Orbitals) -> Description:
             f"{symbol} {label}"
             for symbol in structure.species
             for _ in structure.sites_of(symbol)
-            for label, orbital in zip(orbital_labels(model.pseudos[symbol]), model.pseudos[symbol].orbitals, strict=True)
+            for label, orbital in zip(
+                orbital_labels(model.pseudos[symbol]), model.pseudos[symbol].orbitals, strict=True
+            )
             for _ in range(2 * orbital.l + 1)
         ]
     )

@@ -94,7 +94,9 @@ def orbitals_in_gauge(bands: MeshBands, gauge: Array, guides: Array, num_occupie
             rows = np.flatnonzero(np.abs(gauge[:, :, own]).max(axis=(0, 2)) > 1e-10)
             part = gauge[:, rows][:, :, own]
             result = spread(overlaps.of_bands(rows).in_gauge(part), guides[own])
-            blocks.append(WannierBlock(rows, part, -np.inf, result.centres, result.spreads, result.invariant, none, none))
+            blocks.append(
+                WannierBlock(rows, part, -np.inf, result.centres, result.spreads, result.invariant, none, none)
+            )
     return Orbitals(tuple(blocks), num_occupied)
 
 

@@ -55,7 +55,9 @@ def parse_projections(
 def count_orbitals(lines: Sequence[str], symbols: Sequence[str]) -> int:
     """How many trial orbitals these lines make on a structure with these atoms."""
     parts = [re.sub(r"\s", "", line).lower().split(":") for line in lines if ":" in line]
-    return sum((1 if "=" in site else symbols.count(site.capitalize())) * len(_members(rest[0])) for site, *rest in parts)
+    return sum(
+        (1 if "=" in site else symbols.count(site.capitalize())) * len(_members(rest[0])) for site, *rest in parts
+    )
 
 
 def _numbers(text: str, count: int) -> Array:

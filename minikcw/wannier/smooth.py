@@ -45,9 +45,7 @@ def states_between(kohn_sham: KohnSham, bands: MeshBands, k: Array, count: int) 
     return solve_bands(kohn_sham, k, count, RESIDUAL, near=states)
 
 
-def projections_between(
-    states: BlochStates, mesh: KMesh, on_mesh: OnMesh, centres: Array
-) -> Array:
+def projections_between(states: BlochStates, mesh: KMesh, on_mesh: OnMesh, centres: Array) -> Array:
     """⟨ψ_mk|w_n⟩ at any k, theory eq. (17).
 
     An orbital's Fourier transform is known on the mesh, and it is smooth once the phase of its centre is taken out.

@@ -87,7 +87,11 @@ def _spectrum(stages: Stages, energies: Array, which: int) -> dict[str, Any]:
     spectrum |= {"vbm_ev": edges.vbm * HARTREE_EV, "vbm_kpoint": edges.vbm_k}
     if np.isinf(edges.cbm):
         return spectrum | {"gap_ev": gap}
-    return spectrum | {"gap_ev": (edges.cbm - edges.vbm) * HARTREE_EV, "cbm_kpoint": edges.cbm_k, "direct": edges.direct}
+    return spectrum | {
+        "gap_ev": (edges.cbm - edges.vbm) * HARTREE_EV,
+        "cbm_kpoint": edges.cbm_k,
+        "direct": edges.direct,
+    }
 
 
 def _splitting(stages: Stages) -> float:

@@ -51,7 +51,9 @@ class Series:
         table = [[self.variable, "DFT gap (eV)", "KI gap (eV)", "mean α of each block", "seconds"]]
         for row in self.rows():
             gaps = ["–" if row[key] is None else f"{row[key]:.3f}" for key in ("dft_gap_ev", "ki_gap_ev")]
-            table.append([row[self.variable], *gaps, "  ".join(f"{a:.4f}" for a in row["alphas"]), f"{row['seconds']:.0f}"])
+            table.append(
+                [row[self.variable], *gaps, "  ".join(f"{a:.4f}" for a in row["alphas"]), f"{row['seconds']:.0f}"]
+            )
         return aligned(table)
 
     def plot(self, path: str | Path | None = None) -> "Figure":
@@ -87,7 +89,9 @@ def converge(
     for label, settings in steps.items():
         progress.note(f"{series.variable} = {label}")
         folder = None if out is None else Path(out, f"{series.variable}-{label.replace('×', 'x')}")
-        series.results[label] = Results.model_validate(run(settings, folder, workers).to_dict())  # lets go of the arrays
+        series.results[label] = Results.model_validate(
+            run(settings, folder, workers).to_dict()
+        )  # lets go of the arrays
         if out is not None:
             from minikcw.report.plots import png
 

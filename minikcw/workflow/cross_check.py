@@ -48,7 +48,9 @@ def finite_difference(
     with open_stages(source, out, workers, **changes) as stages:
         model, mesh, options = stages.model, stages.plan.mesh, stages.plan.settings.screening
         if options.rpa or not options.spin_channel or options.alphas is not None:
-            raise InputError("Finite differences use the whole functional. Remove rpa, spin_channel and alphas from [screening].")
+            raise InputError(
+                "Finite differences use the whole functional. Remove rpa, spin_channel and alphas from [screening]."
+            )
         size = len(model.waves_at(mesh.points[0])) * len(mesh) ** 2 * 16
         require_room(Cost(0, size * (18 * model.num_occupied + 2 * stages.plan.computed_bands)))
         if not 1 <= orbital <= len(stages.orbitals):

@@ -56,7 +56,9 @@ def diagnose(results: Results) -> Iterator[str]:
             f"that should be equivalent are not. Use {upper}symmetric projections and kmesh, or other windows."
         )
     if results.bands and results.bands.interpolation_error_near_gap_ev > INTERPOLATION_EV:
-        remedy = "Raise frozen_max_ev" if settings["bands"]["smooth"] else "Set bands.smooth = true, or use a finer kmesh"
+        remedy = (
+            "Raise frozen_max_ev" if settings["bands"]["smooth"] else "Set bands.smooth = true, or use a finer kmesh"
+        )
         yield (
             f"Poor interpolation: near the gap the DFT bands are off by {results.bands.interpolation_error_near_gap_ev:.2f} "
             f"eV between mesh points, and the gaps may be too. {remedy}."

@@ -46,7 +46,9 @@ def mpi_ranks() -> Ranks | None:
         from mpi4py import MPI
         from mpi4py.util import pkl5
     except (ImportError, RuntimeError):
-        raise InputError("Running under mpirun needs mpi4py and an MPI library: install minikcw's extra [mpi].") from None
+        raise InputError(
+            "Running under mpirun needs mpi4py and an MPI library: install minikcw's extra [mpi]."
+        ) from None
     if MPI.COMM_WORLD.size == 1:
         raise InputError("mpi4py uses another MPI library than this mpirun. Start the job with that library's mpirun.")
     return Ranks(pkl5.Intracomm(MPI.COMM_WORLD), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size)

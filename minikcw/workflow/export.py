@@ -24,13 +24,17 @@ def export_qe(
     """
     folder = Path(folder)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} exists and is not an empty folder. Choose a new one, so that nothing is overwritten.")
+        raise InputError(
+            f"{folder} exists and is not an empty folder. Choose a new one, so that nothing is overwritten."
+        )
     with open_stages(source, out, workers, with_screening=False, **changes) as stages:
         settings, model = stages.settings, stages.model
         blocks = [make_block(block, model, stages.window_zero) for block in settings.wannier.blocks]
     if blocks and settings.screening.alphas is not None:
         starts = np.repeat([block.bands[0] for block in blocks], [len(block.trials) for block in blocks])
-        settings = settings.updated(screening={"alphas": np.array(settings.screening.alphas)[np.argsort(starts, kind="stable")]})
+        settings = settings.updated(
+            screening={"alphas": np.array(settings.screening.alphas)[np.argsort(starts, kind="stable")]}
+        )
     blocks.sort(key=lambda block: block.bands[0])
 
     path = stages.plan.path.kpoints if stages.plan.path and blocks else None

@@ -71,7 +71,9 @@ class Plan:
 
 def structure_of(settings: Settings) -> Structure:
     given = settings.structure
-    return Structure(np.array(given.cell_angstrom) / BOHR_ANGSTROM, tuple(given.symbols or ()), np.array(given.fractional))
+    return Structure(
+        np.array(given.cell_angstrom) / BOHR_ANGSTROM, tuple(given.symbols or ()), np.array(given.fractional)
+    )
 
 
 def formula(structure: Structure) -> str:
@@ -88,7 +90,9 @@ def make_plan(settings: Settings) -> Plan:
     pseudos = load_pseudopotentials(structure.symbols, dft.functional, folder, dft.pseudo_files)
     cutoff = dft.ecutwfc_ry or _choose_cutoff(pseudos, settings.quality)
     if (dft.ecutrho_ry or np.inf) < 4 * cutoff:
-        raise InputError(f"dft.ecutrho_ry must be at least four times the cutoff, {4 * cutoff:g}. Raise it, or remove it.")
+        raise InputError(
+            f"dft.ecutrho_ry must be at least four times the cutoff, {4 * cutoff:g}. Raise it, or remove it."
+        )
     points = np.prod(np.sqrt(dft.ecutrho_ry or 4 * cutoff) * np.linalg.norm(structure.cell, axis=1) / np.pi)
     if max(points, np.prod(dft.fft_grid or 1)) > limits.GRID_POINTS:
         raise InputError(
@@ -110,12 +114,16 @@ def make_plan(settings: Settings) -> Plan:
         changes["scf_kshift"] = dft.scf_kshift or ((0, 0, 0) if dft.scf_kmesh or isolated else (1, 1, 1))
         changes["scf_kmesh"] = dft.scf_kmesh or _mesh_for(model, preset.scf_supercell_angstrom, shifted=True)
     coulomb = settings.screening.coulomb or "gygi-baldereschi"
-    settings = settings.updated(kmesh=kmesh, dft=changes, wannier={"orbitals": orbitals}, screening={"coulomb": coulomb})
+    settings = settings.updated(
+        kmesh=kmesh, dft=changes, wannier={"orbitals": orbitals}, screening={"coulomb": coulomb}
+    )
 
     path = None
     if not isolated:
         bands = settings.bands
-        path = BandPath(np.array(bands.kpoints)) if bands.kpoints else named_path(structure, bands.path, bands.path_points)
+        path = (
+            BandPath(np.array(bands.kpoints)) if bands.kpoints else named_path(structure, bands.path, bands.path_points)
+        )
     plan = Plan(settings, model, path, tuple(notes))
     _check(plan)
     return plan
@@ -133,7 +141,9 @@ def _choose_cell(settings: Settings, isolated: bool, notes: list[str]) -> Settin
         smaller = len(primitive.symbols) < len(structure.symbols)
         uneven_mesh = any(mesh and len(set(mesh)) > 1 for mesh in (settings.kmesh, dft.scf_kmesh))
         if smaller:
-            notes.append(f"Reduced the cell from {len(structure.symbols)} to {len(primitive.symbols)} atoms (primitive).")
+            notes.append(
+                f"Reduced the cell from {len(structure.symbols)} to {len(primitive.symbols)} atoms (primitive)."
+            )
         elif wanted or not uneven_mesh:
             notes.append(f"Took the standard primitive cell, symmetrised within {SYMMETRY_ANGSTROM} Å.")
         else:

@@ -60,9 +60,7 @@ class Stages:
         own = time.perf_counter() - start - (sum(self.seconds.values()) - before)
         self.seconds[stage] = self.seconds.get(stage, 0.0) + own
 
-    def _step(
-        self, stage: str, name: str, needs: list[str], inputs: Any, kind: type[T], compute: Callable[[], T]
-    ) -> T:
+    def _step(self, stage: str, name: str, needs: list[str], inputs: Any, kind: type[T], compute: Callable[[], T]) -> T:
         """The attribute `name`, which depends on the attributes `needs` and on `inputs`, and on nothing else."""
         with self.timed(stage):
             return self.checkpoint.cached(name, self._key(needs, inputs), kind, compute)
@@ -72,7 +70,15 @@ class Stages:
             getattr(self, need)
         given, dft = self.plan.settings.structure, self.plan.settings.dft
         pseudos = {symbol: pseudo.sha256 for symbol, pseudo in self.model.pseudos.items()}
-        model = [given.cell_angstrom, given.symbols, given.fractional, pseudos, dft.ecutwfc_ry, dft.ecutrho_ry, self.model.grid]
+        model = [
+            given.cell_angstrom,
+            given.symbols,
+            given.fractional,
+            pseudos,
+            dft.ecutwfc_ry,
+            dft.ecutrho_ry,
+            self.model.grid,
+        ]
         return [model, self.model.isolated, self.plan.settings.shortcuts, self.checkpoint.after(*needs), inputs]
 
     def variant(self, changes: dict[str, Any], keep: list[str]) -> "Stages":

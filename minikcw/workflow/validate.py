@@ -80,19 +80,40 @@ class _Validation:
         if stage := verdict.first_disagreement:
             verdict.likely_cause = verdict.likely_cause or _CAUSES[stage]
         if self.saved and not self.qe_orbitals:
-            verdict.notes.append("QE's orbitals are in the folder: --qe-orbitals compares the screening in the same gauge.")
+            verdict.notes.append(
+                "QE's orbitals are in the folder: --qe-orbitals compares the screening in the same gauge."
+            )
         verdict.warnings[:] = dict.fromkeys(verdict.warnings)
         return verdict
 
-    def add(self, key: str, name: str, theirs: Any, ours: Any, axes: str = "", stage: str | None = None, tolerance: float | None = None) -> None:
+    def add(
+        self,
+        key: str,
+        name: str,
+        theirs: Any,
+        ours: Any,
+        axes: str = "",
+        stage: str | None = None,
+        tolerance: float | None = None,
+    ) -> None:
         default_stage, default = TOLERANCES[key]
         if default_stage in ("hamiltonian", "interpolation") and self.model.xc.functional.has_gradient:
             default *= 3  # with a gradient kernel, kcw.x's own screen and ham runs differ by this much
         if key.endswith(("eigenvalues_ev", "ki_ev")):
             default += self.level_noise
-        self.verdict.rows.append(worst_pair(stage or default_stage, name, theirs, ours, self.scale * (tolerance or default), axes))
+        self.verdict.rows.append(
+            worst_pair(stage or default_stage, name, theirs, ours, self.scale * (tolerance or default), axes)
+        )
 
-    def add_levels(self, key: str, name: str, printed: list[tuple[Array, Array]], ours: Callable[[Array], Array], count: int | None = None, stage: str | None = None) -> None:
+    def add_levels(
+        self,
+        key: str,
+        name: str,
+        printed: list[tuple[Array, Array]],
+        ours: Callable[[Array], Array],
+        count: int | None = None,
+        stage: str | None = None,
+    ) -> None:
         """`printed` has fractional k. Of each list of levels, the first `count` are compared."""
         if printed:
             computed = np.array([ours(k)[:count] for k, _ in printed])
@@ -122,7 +143,10 @@ class _Validation:
         for path in self.main.input.find_pseudos(self.folder.files).values():
             data = read_bytes(path)
             text = decode(data).encode()
-            versions = {hashlib.md5(form, usedforsecurity=False).hexdigest() for form in (data, text, text.replace(b"\n", b"\r\n"))}
+            versions = {
+                hashlib.md5(form, usedforsecurity=False).hexdigest()
+                for form in (data, text, text.replace(b"\n", b"\r\n"))
+            }
             if output.checksums.get(path.name, min(versions)) not in versions:
                 self.verdict.rows.append(Row("scf", f"checksum of {path.name}", "", None, None, None, 0.0))
                 self.verdict.likely_cause = f"the pseudopotential {path} is not the file that pw.x read."
@@ -130,9 +154,13 @@ class _Validation:
         accuracy = output.last(r"estimated scf accuracy +<") or 0
         tolerance = TOLERANCES["dft.total_energy_ry"][1] + accuracy
         theirs = output.last(r"! +total energy +=")
-        self.add("dft.total_energy_ry", "total energy (Ry)", theirs, ground.total_energy * HARTREE_RY, tolerance=tolerance)
+        self.add(
+            "dft.total_energy_ry", "total energy (Ry)", theirs, ground.total_energy * HARTREE_RY, tolerance=tolerance
+        )
         ours = self._levels_from([(states.basis.k, states.energies) for states in ground.states], occupied)
-        self.add_levels("dft.eigenvalues_ev", "occupied levels (eV)", self._fractional(output.eigenvalues()), ours, occupied, "scf")
+        self.add_levels(
+            "dft.eigenvalues_ev", "occupied levels (eV)", self._fractional(output.eigenvalues()), ours, occupied, "scf"
+        )
 
     def dielectric(self) -> None:
         for output in self.folder.ph_outputs:
@@ -157,10 +185,18 @@ class _Validation:
             printed = self._fractional(run.output.eigenvalues())
             if printed:
                 count, bands = len(printed[0][1]), self.stages.bands
-                known = list(zip(bands.mesh.points, bands.energies, strict=True)) if count <= bands.energies.shape[1] else []
-                self.add_levels("dft.eigenvalues_ev", "eigenvalues (eV)", printed, self._levels_from(known, count), count)
+                known = (
+                    list(zip(bands.mesh.points, bands.energies, strict=True))
+                    if count <= bands.energies.shape[1]
+                    else []
+                )
+                self.add_levels(
+                    "dft.eigenvalues_ev", "eigenvalues (eV)", printed, self._levels_from(known, count), count
+                )
             else:
-                self.verdict.notes.append("The nscf output lists no eigenvalues. pw.x prints them with verbosity = 'high'.")
+                self.verdict.notes.append(
+                    "The nscf output lists no eigenvalues. pw.x prints them with verbosity = 'high'."
+                )
 
     def wannier(self) -> None:
         stages, wins = self.stages, self.folder.blocks()
@@ -180,9 +216,21 @@ class _Validation:
                 ours.append(block)
         if theirs:
             invariants = [block.invariant_spread * BOHR_ANGSTROM**2 for block in ours]
-            self.add("blocks.omega_i_angstrom2", "invariant spread (Å²)", [o.invariant_spread for o in theirs], invariants, "block")
+            self.add(
+                "blocks.omega_i_angstrom2",
+                "invariant spread (Å²)",
+                [o.invariant_spread for o in theirs],
+                invariants,
+                "block",
+            )
             spreads = np.concatenate([block.spreads for block in ours]) * BOHR_ANGSTROM**2
-            self.add("orbitals.spread_angstrom2", "spread (Å²)", np.concatenate([o.spreads for o in theirs]), spreads, "orbital")
+            self.add(
+                "orbitals.spread_angstrom2",
+                "spread (Å²)",
+                np.concatenate([o.spreads for o in theirs]),
+                spreads,
+                "orbital",
+            )
 
     def _keys(self, calculation: str) -> dict[str, Any] | None:
         """The [screening] of one kcw.x run, or None if the folder lacks its input or its output."""
@@ -198,13 +246,39 @@ class _Validation:
         if self._keys("screen") is None or not printed:
             return
         result = self.stages.screening
-        ours = np.column_stack([result.relaxed * HARTREE_RY, result.unrelaxed * HARTREE_RY, result.alphas, result.self_hartree * HARTREE_RY])
+        ours = np.column_stack(
+            [
+                result.relaxed * HARTREE_RY,
+                result.unrelaxed * HARTREE_RY,
+                result.alphas,
+                result.self_hartree * HARTREE_RY,
+            ]
+        )
         if max(printed) > len(ours):
-            raise InputError(f"kcw.x screened orbital {max(printed)}, but the .win files make only {len(ours)}. Add the missing ones.")
+            raise InputError(
+                f"kcw.x screened orbital {max(printed)}, but the .win files make only {len(ours)}. Add the missing ones."
+            )
         theirs = np.array([printed.get(n, row) for n, row in enumerate(ours, 1)])  # kcw.x may have done only some
-        for key, name, column in (("self_hartree_ev", "self-Hartree", 3), ("unrelaxed_ev", "bare term", 1), ("relaxed_ev", "screened term", 0)):
-            self.add(f"orbitals.{key}", f"{name} (eV)", theirs[:, column] * RYDBERG_EV, ours[:, column] * RYDBERG_EV, "orbital")
-        self.add("orbitals.alpha", "α", theirs[:, 2], ours[:, 2], "orbital", tolerance=SAME_GAUGE_ALPHA if self.qe_orbitals else None)
+        for key, name, column in (
+            ("self_hartree_ev", "self-Hartree", 3),
+            ("unrelaxed_ev", "bare term", 1),
+            ("relaxed_ev", "screened term", 0),
+        ):
+            self.add(
+                f"orbitals.{key}",
+                f"{name} (eV)",
+                theirs[:, column] * RYDBERG_EV,
+                ours[:, column] * RYDBERG_EV,
+                "orbital",
+            )
+        self.add(
+            "orbitals.alpha",
+            "α",
+            theirs[:, 2],
+            ours[:, 2],
+            "orbital",
+            tolerance=SAME_GAUGE_ALPHA if self.qe_orbitals else None,
+        )
         if np.any((theirs[:, 2] <= 0) | (theirs[:, 2] > 1)):
             self.verdict.warnings.append("kcw.x has an α outside (0, 1], so its KI levels are not meaningful.")
 
@@ -227,10 +301,14 @@ class _Validation:
         stages = self.stages.variant(changes, keep=["ground_state", "bands", "orbitals", *["densities"] * same_kernel])
         on_mesh = np.sort(stages.hamiltonian.energies) * HARTREE_EV
         printed = self._fractional(output.eigenvalues())
-        self.add_levels("ki.eigenvalues_ev", "KI eigenvalues (eV)", printed, lambda k: on_mesh[stages.plan.mesh.index(k)])
+        self.add_levels(
+            "ki.eigenvalues_ev", "KI eigenvalues (eV)", printed, lambda k: on_mesh[stages.plan.mesh.index(k)]
+        )
         card = file.cards.get("k_points")
         if card and card.option.startswith("crystal") and file.get("use_ws_distance", True):
             energies = stages.interpolator.energies
-            self.add_levels("bands.ki_ev", "KI bands (eV)", output.interpolated(), lambda k: np.sort(energies(k)[1]) * HARTREE_EV)
+            self.add_levels(
+                "bands.ki_ev", "KI bands (eV)", output.interpolated(), lambda k: np.sort(energies(k)[1]) * HARTREE_EV
+            )
         elif output.interpolated():
             self.verdict.notes.append("Interpolated bands are compared only for K_POINTS crystal with use_ws_distance.")

@@ -57,11 +57,17 @@ def _convert(data: dict[str, Any], path: Path) -> dict[str, Any]:
             raise InputError(f"In {path}: minikcw does not have {key} = {json.dumps(value)[:40]}. To run, {remedy}.")
     system = {key: value for key, value in calculators.items() if not isinstance(value, dict)}
     system |= calculators.get("pw", {}).get("system", {})
-    PwInput(NamelistFile(path, {"system": {key.lower(): value for key, value in system.items()}}, {})).refuse_unsupported()
+    PwInput(
+        NamelistFile(path, {"system": {key.lower(): value for key, value in system.items()}}, {})
+    ).refuse_unsupported()
 
     structure, periodic = _structure(data["atoms"])
     dft = _pseudopotentials(data, workflow, path)
-    dft |= {"ecutwfc_ry": options.get("ecutwfc"), "ecutrho_ry": options.get("ecutrho"), "num_bands": options.get("nbnd")}
+    dft |= {
+        "ecutwfc_ry": options.get("ecutwfc"),
+        "ecutrho_ry": options.get("ecutrho"),
+        "num_bands": options.get("nbnd"),
+    }
     grid = (1, 1, 1) if kpoints.get("gamma_only") else kpoints.get("grid", (1, 1, 1))
     dft |= {"scf_kmesh": grid, "scf_kshift": kpoints.get("offset", (0, 0, 0))}
     corrected = workflow.get("gb_correction") is not False and options.get("l_vcut") is not False
@@ -120,7 +126,9 @@ def _pseudopotentials(data: dict[str, Any], workflow: dict[str, Any], path: Path
     if workflow.get("pseudo_directory"):
         folder = str((path.parent / workflow["pseudo_directory"]).absolute())
         return {"functional": functional, "pseudo_dir": folder, "pseudo_files": files}
-    known = re.fullmatch(r"pseudodojo/0\.4(?:\.1)?/(lda|pbe)/sr/standard(?:/upf)?|pseudo_dojo_standard(?:_v0\.4.*)?", library.lower())
+    known = re.fullmatch(
+        r"pseudodojo/0\.4(?:\.1)?/(lda|pbe)/sr/standard(?:/upf)?|pseudo_dojo_standard(?:_v0\.4.*)?", library.lower()
+    )
     if not known or (known[1] or functional) not in ("lda", "pbe"):
         raise InputError(
             f"In {path}: pseudo_library = {library[:60]!r} is not bundled. Use PseudoDojo/0.4/LDA/SR/standard/upf or its "
@@ -136,7 +144,16 @@ def _projection(entry: str | dict[str, Any]) -> str:
     def text(value: Any) -> str:
         return ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
-    prefixes = {"site": "", "fsite": "f=", "csite": "c=", "ang_mtm": "", "zaxis": "z=", "xaxis": "x=", "radial": "r=", "zona": "zona="}
+    prefixes = {
+        "site": "",
+        "fsite": "f=",
+        "csite": "c=",
+        "ang_mtm": "",
+        "zaxis": "z=",
+        "xaxis": "x=",
+        "radial": "r=",
+        "zona": "zona=",
+    }
     if unknown := set(entry) - set(prefixes):
         raise KeyError(min(unknown))
     return ":".join(prefix + text(entry[key]) for key, prefix in prefixes.items() if key in entry)
@@ -156,5 +173,7 @@ def _blocks(
     if not blocks:
         progress.note("The input has no projections, so the blocks are chosen automatically.")
     elif occupied < last < (num_bands or 0):
-        blocks[-1] |= {"bands": (first, num_bands)} | {key: w90[name] for name, key in WINDOW_KEYS.items() if name in w90}
+        blocks[-1] |= {"bands": (first, num_bands)} | {
+            key: w90[name] for name, key in WINDOW_KEYS.items() if name in w90
+        }
     return blocks, last

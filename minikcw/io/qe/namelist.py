@@ -86,7 +86,9 @@ def read_namelists(path: Path) -> NamelistFile:
         if words and words[0] in _CARDS:
             cards[words[0]] = Card("".join(words[1:2]), rows := [])
         elif line.lstrip().startswith("&"):
-            raise InputError(f"In {path}: the namelist {line.split()[0][:20]} has an open quote or no closing /. Correct it.")
+            raise InputError(
+                f"In {path}: the namelist {line.split()[0][:20]} has an open quote or no closing /. Correct it."
+            )
         elif words:
             rows.append(line.replace(",", " ").split())
     return NamelistFile(path, namelists, cards)

@@ -105,7 +105,9 @@ class PwInput:
             try:
                 cell = bravais_cell(ibrav, celldm)
             except (ValueError, ArithmeticError) as reason:
-                raise self.file.error(f"ibrav and the lattice parameters give no cell ({reason}). Correct them") from None
+                raise self.file.error(
+                    f"ibrav and the lattice parameters give no cell ({reason}). Correct them"
+                ) from None
         else:
             with self._card("cell_parameters") as card:
                 units = {"bohr": 1.0, "angstrom": 1 / BOHR_ANGSTROM, "alat": celldm[0], "": celldm[0] or 1.0}
@@ -152,7 +154,9 @@ class PwInput:
         for symbol, name in self.pseudo_names.items():
             places = [*(folder / name for folder in folders), *(path for path in elsewhere if path.name == name)]
             if not (existing := [path for path in places if os.path.isfile(path)]):
-                raise self.file.error(f"the pseudopotential {name[:80]} is not in {folders[0]}. Copy it beside the input")
+                raise self.file.error(
+                    f"the pseudopotential {name[:80]} is not in {folders[0]}. Copy it beside the input"
+                )
             found[symbol] = existing[0].absolute()
         return found
 
@@ -167,7 +171,9 @@ class PwInput:
             if card.option not in ("", "tpiba", "crystal"):
                 raise ValueError(f"{card.option} is a path, not a sampling of the zone")
             count = int(card.rows[0][0])
-            rows = np.array([[fortran.number(x) for x in row[:4]] for row in card.rows[1 : count + 1]]).reshape(count, 4)
+            rows = np.array([[fortran.number(x) for x in row[:4]] for row in card.rows[1 : count + 1]]).reshape(
+                count, 4
+            )
         if card.option != "crystal":
             rows[:, :3] = self.fractional_k(rows[:, :3])
         simple = np.rint(rows[:, :3] * 5040) / 5040  # 0.333333 means a third
@@ -220,19 +226,27 @@ class PwInput:
         ):
             raise file.unsupported(f"input_dft = {wanted[:20]!r}", "another functional than the pseudopotentials'")
         if file.word("occupations", "fixed") != "fixed":
-            progress.note(f"{file.path.name} has smearing or tetrahedra. minikcw fixes the occupations, and needs a gap.")
+            progress.note(
+                f"{file.path.name} has smearing or tetrahedra. minikcw fixes the occupations, and needs a gap."
+            )
         dft = {"ecutwfc_ry": file.get("ecutwfc", 0.0), "pseudo_files": {s: str(path) for s, path in pseudos.items()}}
         if file.get("ecutrho", 0.0) not in (0, 4 * dft["ecutwfc_ry"]):
             dft["ecutrho_ry"] = file.get("ecutrho", 0.0)
         if all(grid := [file.get(f"nr{i}", 0) for i in (1, 2, 3)]):
             dft["fft_grid"] = grid
         if self.calculation != "scf":
-            progress.note(f"{file.path.name} is not an SCF input: its atoms are taken as given, and its k-points not at all.")
+            progress.note(
+                f"{file.path.name} is not an SCF input: its atoms are taken as given, and its k-points not at all."
+            )
         else:
             dft |= (sampling := self.sampling())
             if file.get("nosym", False):
                 self._refuse_unsymmetric(sampling)
-        return {"structure": structure, "dft": dft, "screening": {"coulomb": "martyna-tuckerman" if self.isolated else None}}
+        return {
+            "structure": structure,
+            "dft": dft,
+            "screening": {"coulomb": "martyna-tuckerman" if self.isolated else None},
+        }
 
 
 def read_pw_input(path: Path) -> PwInput:

@@ -39,7 +39,9 @@ def find_saved(folder: QeFolder, kcw: NamelistFile) -> SavedOrbitals | None:
         if descriptions and path.parent == descriptions[0].parent and re.fullmatch(rf"wfc({spin})?\d+\.dat", path.name)
     ]
     endings = ("_u.mat", "_centres.xyz", "_emp_u.mat", "_emp_u_dis.mat", "_emp_centres.xyz")
-    found = {ending: path for ending in endings if (path := folder.named(kcw.get("seedname", "wann") + ending, kcw.path))}
+    found = {
+        ending: path for ending in endings if (path := folder.named(kcw.get("seedname", "wann") + ending, kcw.path))
+    }
     if kcw.get("kcw_at_ks", True):
         return SavedOrbitals(states, {}) if states else None
     needed = {"_u.mat", "_centres.xyz"}
@@ -94,7 +96,9 @@ def load_orbitals(saved: SavedOrbitals, model: Model, bands: MeshBands, num_band
             moved = ours.basis.take_from(basis.relabelled(ours.basis.k), theirs[:, : len(rotation)] @ rotation)
             gauges[index] = overlap(ours.coefficients, moved)
         gauge = np.array([gauges[index] for index in range(len(mesh))])
-        centres = [_read_centres(saved.matrices[key]) for key in ("_centres.xyz", "_emp_centres.xyz") if key in saved.matrices]
+        centres = [
+            _read_centres(saved.matrices[key]) for key in ("_centres.xyz", "_emp_centres.xyz") if key in saved.matrices
+        ]
         guides = np.vstack(centres) if centres else np.tile(model.structure.positions.mean(axis=0), (num_bands, 1))
         if len(guides) != gauge.shape[2] or np.abs(np.linalg.norm(gauge, axis=1) - 1).max() > 1e-2:
             raise ValueError("they do not lie within the bands of this ground state")

@@ -45,7 +45,9 @@ def run_settings(folder: QeFolder, qe_orbitals: bool) -> dict[str, Any]:
         if not kcw.get("kcw_at_ks", True):
             wannier = {"orbitals": "wannier"}
             if not (wins or qe_orbitals):
-                raise InputError(f"{folder.path} has no Wannier90 input for kcw.x's orbitals. Add it, or use --qe-orbitals.")
+                raise InputError(
+                    f"{folder.path} has no Wannier90 input for kcw.x's orbitals. Add it, or use --qe-orbitals."
+                )
             if not kcw.get("have_empty", False):
                 wins = [win for win in wins if win.block["bands"][0] <= kcw.get("num_wann_occ", 0)]
     if wins and not qe_orbitals and not (kcw and kcw.get("kcw_at_ks", True)):

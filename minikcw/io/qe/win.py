@@ -41,7 +41,9 @@ def read_win(path: Path) -> Win:
     except InputError:
         raise
     except (ValueError, LookupError, np.linalg.LinAlgError) as reason:
-        raise InputError(f"Cannot read the Wannier90 input {path} ({type(reason).__name__}: {reason}). Correct it.") from None
+        raise InputError(
+            f"Cannot read the Wannier90 input {path} ({type(reason).__name__}: {reason}). Correct it."
+        ) from None
 
 
 def _parse(path: Path, text: str) -> Win:
@@ -88,7 +90,9 @@ def _in_angstrom(lines: list[str]) -> tuple[list[str], float]:
 
 def _projections(blocks: dict[str, list[str]]) -> list[str]:
     """Sites that are labels become coordinates, since the labels and their order are this file's own."""
-    atoms: list[tuple[str, Array]] = [(line.split()[0], fortran.numbers(line.split(None, 1)[1])) for line in blocks.get("atoms_frac", [])]
+    atoms: list[tuple[str, Array]] = [
+        (line.split()[0], fortran.numbers(line.split(None, 1)[1])) for line in blocks.get("atoms_frac", [])
+    ]
     if "atoms_cart" in blocks:
         (rows, cell_unit), (lines, unit) = _in_angstrom(blocks["unit_cell_cart"]), _in_angstrom(blocks["atoms_cart"])
         to_fractional = unit * np.linalg.inv(fortran.numbers(" ".join(rows)).reshape(3, 3) * cell_unit)

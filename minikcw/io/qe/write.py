@@ -28,9 +28,15 @@ _NEEDS_KCW = 'command -v kcw.x > /dev/null || { echo "kcw.x is not installed (it
 
 def _namelist(name: str, **values: Any) -> str:
     def text(value: Any) -> str:
-        return f".{value}.".lower() if isinstance(value, bool) else f"'{value}'" if isinstance(value, str) else f"{value}"
+        return (
+            f".{value}.".lower() if isinstance(value, bool) else f"'{value}'" if isinstance(value, str) else f"{value}"
+        )
 
-    return f"&{name}\n" + "".join(f"  {key} = {text(value)}\n" for key, value in values.items() if value is not None) + "/\n"
+    return (
+        f"&{name}\n"
+        + "".join(f"  {key} = {text(value)}\n" for key, value in values.items() if value is not None)
+        + "/\n"
+    )
 
 
 def _rows(matrix: Any, labels: Sequence[str] | None = None) -> str:
@@ -76,7 +82,9 @@ def _projection(model: Model, trial: TrialOrbital) -> str:
 
 
 def _win(model: Model, mesh: KMesh, block: Block, num_bands: int, spin: bool) -> str:
-    limits = dict(zip(("dis_win_min", "dis_win_max", "dis_froz_min", "dis_froz_max"), block.window + block.frozen, strict=True))
+    limits = dict(
+        zip(("dis_win_min", "dis_win_max", "dis_froz_min", "dis_froz_max"), block.window + block.frozen, strict=True)
+    )
     outside = np.setdiff1d(np.arange(num_bands), block.bands) + 1
     runs = np.split(outside, np.flatnonzero(np.diff(outside) > 1) + 1) if len(outside) else []
     keys = {
@@ -143,7 +151,9 @@ def qe_files(settings: Settings, model: Model, blocks: Sequence[Block], path: Ar
     elif screening.coulomb == "gygi-baldereschi" and screening.alphas is None:
         files["eps-scf.in"] = _pw(model, "scf", "eps", sampling)
         options = {"epsil": True, "trans": False, "zeu": False, "lrpa": screening.rpa, "tr2_ph": 1e-16}
-        files["eps-ph.in"] = "dielectric tensor\n" + _namelist("inputph", prefix="eps", outdir="out", **options) + "0 0 0\n"
+        files["eps-ph.in"] = (
+            "dielectric tensor\n" + _namelist("inputph", prefix="eps", outdir="out", **options) + "0 0 0\n"
+        )
         steps += ['run pw.x eps-scf "$POOLS"', 'run ph.x eps-ph "$POOLS"', "python3 between_steps.py eps eps-ph.out"]
     steps.append('run pw.x nscf "$POOLS"')
 
@@ -153,7 +163,9 @@ def qe_files(settings: Settings, model: Model, blocks: Sequence[Block], path: Ar
         seeds["wann" if block.bands[0] < model.num_occupied else "wann_emp"].append(seed)
         files[f"{seed}.win"] = _win(model, mesh, block, num_bands, bool(spin))
         component = "up" if spin else None
-        files[f"{seed}-pw2wan.in"] = _namelist("inputpp", prefix="kc", outdir="out", seedname=seed, spin_component=component)
+        files[f"{seed}-pw2wan.in"] = _namelist(
+            "inputpp", prefix="kc", outdir="out", seedname=seed, spin_component=component
+        )
         steps += [f"wannier90.x -pp {seed}", f"run pw2wannier90.x {seed}-pw2wan", f"wannier90.x {seed}"]
     steps += [f"python3 between_steps.py merge {seed} {' '.join(parts)}" for seed, parts in seeds.items() if parts]
 
