@@ -34,9 +34,7 @@ energies = np.array([supercell.frozen_energy(f - 1) for f in occupations]) * HAR
 sag = energies - (1 - occupations) * energies[0]
 
 opening = (bond.relaxed_ev + antibond.relaxed_ev) / 2
-print(
-    f"Curvature U of the bond: {bond.unrelaxed_ev:.2f} eV frozen, {bond.relaxed_ev:.2f} eV relaxed (α = {bond.alpha:.2f})"
-)
+print(f"U of the bond: {bond.unrelaxed_ev:.2f} eV frozen, {bond.relaxed_ev:.2f} eV relaxed (α = {bond.alpha:.2f})")
 print(f"Gap on the mesh: {result.dft.gap_on_mesh_ev:.2f} + {opening:.2f} = {result.ki.gap_on_mesh_ev:.2f} eV")
 
 figure = Figure((9, 3.6), layout="constrained")

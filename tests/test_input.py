@@ -37,7 +37,12 @@ def pw_text(system="", positions=ALAT, kpoints="automatic\n2 2 2 1 1 1"):
 
 
 KOOPMANS = {
-    "workflow": {"method": "dfpt", "init_orbitals": "mlwfs", "eps_inf": 13.0, "pseudo_library": "PseudoDojo/0.4/LDA/SR/standard/upf"},
+    "workflow": {
+        "method": "dfpt",
+        "init_orbitals": "mlwfs",
+        "eps_inf": 13.0,
+        "pseudo_library": "PseudoDojo/0.4/LDA/SR/standard/upf",
+    },
     "atoms": {
         "cell_parameters": {"periodic": True, "ibrav": 2, "celldms": {"1": 10.26}},
         "atomic_positions": {"units": "crystal", "positions": [["Si", 0, 0, 0], ["Si", 0.25, 0.25, 0.25]]},
@@ -46,9 +51,13 @@ KOOPMANS = {
     "calculator_parameters": {
         "ecutwfc": 10.0,
         "pw": {"system": {"nbnd": 14}},
-        "w90": {"projections": [[{"fsite": [0.25, 0.25, 0.25], "ang_mtm": "sp3"}]] * 2, "dis_froz_max": 9.5, "dis_win_max": 20.5},
+        "w90": {
+            "projections": [[{"fsite": [0.25, 0.25, 0.25], "ang_mtm": "sp3"}]] * 2,
+            "dis_froz_max": 9.5,
+            "dis_win_max": 20.5,
+        },
     },
-}  # fmt: skip
+}
 SAMPLES = {
     "si.toml": (ROOT / "examples" / "si.toml").read_text(),
     "gaas.cif": (ROOT / "examples" / "structures" / "GaAs.cif").read_text(),
@@ -117,7 +126,14 @@ def test_paths_are_relative_to_the_input(load):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("a.cif", SAMPLES["gaas.cif"].replace("_z\n", "_z\n_atom_site_occupancy\n").replace(" 0 0 0", " 0 0 0 0.5").replace("0.25\n", "0.25 1\n"), "partial occupancies"),
+        (
+            "a.cif",
+            SAMPLES["gaas.cif"]
+            .replace("_z\n", "_z\n_atom_site_occupancy\n")
+            .replace(" 0 0 0", " 0 0 0 0.5")
+            .replace("0.25\n", "0.25 1\n"),
+            "partial occupancies",
+        ),
         ("a.cif", SAMPLES["gaas.cif"] + "Al1 Al 0 0 0\n", "overlap"),
         ("a.cif", SAMPLES["gaas.cif"][:200], "Cannot read a structure"),
         ("POSCAR", POSCAR.replace("1 1", "999999999 1"), "above the limit"),
@@ -138,7 +154,7 @@ def test_paths_are_relative_to_the_input(load):
         ("a.json", SAMPLES["si.json"].replace("PseudoDojo", "SG15"), "not bundled"),
     ],
     ids=lambda value: value[:20],
-)  # fmt: skip
+)
 def test_unusable_files_are_explained(load, name, text, message):
     with pytest.raises(minikcw.InputError, match=message):
         load(name, text)
@@ -175,10 +191,29 @@ def test_an_explicit_k_list_gives_the_energy_of_its_mesh(load):
 
 @pytest.mark.parametrize(
     ("ibrav", "lattice"),
-    [(1, "CUB"), (2, "FCC"), (3, "BCC"), (-3, "BCC"), (4, "HEX"), (5, "RHL"), (-5, "RHL"), (6, "TET"), (7, "BCT"),
-     (8, "ORC"), (9, "ORCC"), (-9, "ORCC"), (91, "ORCC"), (10, "ORCF"), (11, "ORCI"), (12, "MCL"), (-12, "MCL"),
-     (13, "MCLC"), (-13, "MCLC"), (14, "TRI")],
-)  # fmt: skip
+    [
+        (1, "CUB"),
+        (2, "FCC"),
+        (3, "BCC"),
+        (-3, "BCC"),
+        (4, "HEX"),
+        (5, "RHL"),
+        (-5, "RHL"),
+        (6, "TET"),
+        (7, "BCT"),
+        (8, "ORC"),
+        (9, "ORCC"),
+        (-9, "ORCC"),
+        (91, "ORCC"),
+        (10, "ORCF"),
+        (11, "ORCI"),
+        (12, "MCL"),
+        (-12, "MCL"),
+        (13, "MCLC"),
+        (-13, "MCLC"),
+        (14, "TRI"),
+    ],
+)
 def test_every_ibrav_is_its_lattice(ibrav, lattice):
     assert ase.cell.Cell(bravais_cell(ibrav, [4, 1.3, 1.9, 0.21, 0.13, 0.07])).get_bravais_lattice().name == lattice
 
@@ -191,9 +226,11 @@ def test_a_koopmans_json_input_runs(load):
 
 def test_a_win_file_as_people_write_it(tmp_path):
     (tmp_path / "x").write_text(
-        "NUM_WANN : 2 ! two\nnum_bands 5\nExclude_Bands = 1 - 4, 7\ndis_froz_max = 9.5d0\nnum_iter=0\nmp_grid : 2, 3, 4\n"
+        "NUM_WANN : 2 ! two\nnum_bands 5\nExclude_Bands = 1 - 4, 7\ndis_froz_max = 9.5d0\n"
+        "num_iter=0\nmp_grid : 2, 3, 4\n"
         "Begin Unit_Cell_Cart\nBohr\n4 0 0\n0 4 0\n0 0 4\nEnd Unit_Cell_Cart\n"
-        "begin atoms_cart\nbohr\nSi1 1 1 1\nSi2 0 0 0\nSi1 2 0 0\nend atoms_cart\nbegin projections\nSi1 : s\nend projections\n"
+        "begin atoms_cart\nbohr\nSi1 1 1 1\nSi2 0 0 0\nSi1 2 0 0\nend atoms_cart\n"
+        "begin projections\nSi1 : s\nend projections\n"
     )
     win = read_win(tmp_path / "x")
     projections = [re.sub(r"0+(?=[,:])| ", "", line) for line in win.block.pop("projections")]

@@ -35,21 +35,32 @@ def version_1(pseudo):
     mixing[:2, :2] = [[1.0, 0.4], [-0.3, 0.8]]
     betas, strengths = mixing @ betas, np.linalg.inv(mixing).T @ strengths @ np.linalg.inv(mixing)
     entries = [f"{i + 1} {j + 1} {strengths[i, j]:.14E}\n" for i, j in np.argwhere(np.triu(strengths))]
-    header = f"0 Version\nSi Element\nNC Norm\nT Core\n SLA  PW   NOGX NOGC  PW Exchange\n4.0 Z\n0 E\n0 0 cut\n2 l\n{len(pseudo.r)} n\n2 6 counts\n"
+    header = "0 Version\nSi Element\nNC Norm\nT Core\n SLA  PW   NOGX NOGC  PW Exchange\n"
+    header += f"4.0 Z\n0 E\n0 0 cut\n2 l\n{len(pseudo.r)} n\n2 6 counts\n"
     sections = [
-        ("PP_HEADER", header), ("PP_R", numbers(pseudo.r)), ("PP_RAB", numbers(pseudo.dr)),
-        ("PP_NLCC", numbers(pseudo.core_density)), ("PP_LOCAL", numbers(2 * pseudo.local)),
-        *(("PP_BETA", f"{i + 1} {p.l} Beta L\n196\n{numbers(betas[i, :196])}1.6 1.6 Rcut\n") for i, p in enumerate(pseudo.projectors)),
+        ("PP_HEADER", header),
+        ("PP_R", numbers(pseudo.r)),
+        ("PP_RAB", numbers(pseudo.dr)),
+        ("PP_NLCC", numbers(pseudo.core_density)),
+        ("PP_LOCAL", numbers(2 * pseudo.local)),
+        *(
+            ("PP_BETA", f"{i + 1} {p.l} Beta L\n196\n{numbers(betas[i, :196])}1.6 1.6 Rcut\n")
+            for i, p in enumerate(pseudo.projectors)
+        ),
         ("PP_DIJ", f"{len(entries)} Number of nonzero Dij\n" + "".join(entries)),
         ("PP_PSWFC", "".join(f"{o.label} {o.l} 2.00 Wavefunction\n{numbers(o.r_times_f)}" for o in pseudo.orbitals)),
         ("PP_RHOATOM", numbers(pseudo.radial_density)),
-    ]  # fmt: skip
+    ]
     return "".join(f"<{name}>\n{body}</{name}>\n" for name, body in sections)
 
 
 VARIANTS = {
-    "bare ampersand": lambda t: t.replace("<PP_INPUTFILE>", "<PP_INPUTFILE>\n&input a<b /").replace('author="', 'author="A & B > '),
-    "xml declaration and entities": lambda t: '<?xml version="1.0"?>\n<!DOCTYPE UPF [<!ENTITY a "&a;&a;">]>\n' + t.replace("anonymous", "&a;"),
+    "bare ampersand": lambda t: t.replace("<PP_INPUTFILE>", "<PP_INPUTFILE>\n&input a<b /").replace(
+        'author="', 'author="A & B > '
+    ),
+    "xml declaration and entities": lambda t: (
+        '<?xml version="1.0"?>\n<!DOCTYPE UPF [<!ENTITY a "&a;&a;">]>\n' + t.replace("anonymous", "&a;")
+    ),
     "wrong version label": lambda t: t.replace('version="2.0.1"', 'version="1.0"'),
     "attributes on one line": lambda t: re.sub(r'\n(?=\w+=")', " ", t),
     "D exponents": lambda t: re.sub(r"(?<=\d)E(?=[-+])", "D", t),
@@ -57,7 +68,7 @@ VARIANTS = {
     "windows": lambda t: t.replace("\n", "\r\n").encode("utf-16"),
     "gzip": lambda t: gzip.compress(t.encode()),
     "version 1 with off-diagonal D": lambda t: version_1(parse_upf(t.encode(), "Si")),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("variant", VARIANTS)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from systems import CONDUCTION, REFERENCE, VALENCE, silicon
+from systems import BONDS, CONDUCTION, REFERENCE, VALENCE, silicon
 
 import minikcw
 from minikcw.io.qe.save import read_u_matrices
@@ -119,9 +119,10 @@ def test_wannier90s_own_u_matrices_are_read_as_isometries():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_localisation_recovers_from_a_random_gauge(tiny, seed):
+def test_localisation_recovers_from_a_random_gauge(tiny, parse, seed):
     bands = minikcw.bands_on_mesh(tiny.stages.kohn_sham, minikcw.KMesh((3, 3, 3)), 4)
     overlaps, centres = compute_overlaps(bands), tiny.stages.orbitals.centres[:4]
     start = nearest_unitary(np.random.default_rng(seed).normal(size=(27, 4, 8)).view(complex))
     spreads = localise(overlaps, start, centres, 500)[1].spreads
-    assert spreads * BOHR_ANGSTROM**2 == pytest.approx([1.5] * 4, abs=0.15)
+    bonds = nearest_unitary(project(tiny.stages.model, bands, parse(*BONDS)))
+    assert spreads == pytest.approx(localise(overlaps, bonds, centres, 500)[1].spreads, abs=1e-4)

@@ -62,7 +62,7 @@ def davidson(
 
         # Bands that have converged are looked at again only when all the others have, too.
         while True:
-            mix = vectors[:, watched].astype(dtype)
+            mix: Array = vectors[:, watched].astype(dtype)
             states = space[:, :size] @ mix
             energies = values[watched].astype(hamiltonian.kinetic.dtype)
             corrections, norms = _corrections(states, h_space[:, :size] @ mix, energies, hamiltonian.kinetic)

@@ -100,4 +100,4 @@ class Pseudopotential:
         if self._kinetic_tail is None:
             return self.suggested_cutoff_ry
         cutoffs, lost = self._kinetic_tail
-        return float(cutoffs[min(np.count_nonzero(lost > lost_energy), len(lost) - 1)])
+        return float(cutoffs[min(int(np.sum(lost > lost_energy)), len(lost) - 1)])

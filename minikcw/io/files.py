@@ -36,7 +36,7 @@ def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
 
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
-    """Create a run's folder and keep other runs out. The system drops the lock when the process ends, however it does."""
+    """Create a run's folder and keep other runs out. The lock goes with the process, however that ends."""
     lock = FileLock(folder / ".lock", timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)

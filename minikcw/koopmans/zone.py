@@ -74,7 +74,7 @@ def survey_zone(interpolator: BandInterpolator) -> Zone:
     interpolator.matrices(points[0])  # fills its caches before the workers ask for them
     matrices = np.array(progress.tracked_map("zone survey", interpolator.matrices, points))
     energies = interpolator.hamiltonian.eigenvalues(matrices)
-    if interpolator.smooth and len(orbitals) > model.num_occupied:  # these are true bands, and may overlap off the mesh
+    if interpolator.smooth:  # these are true bands, which may overlap between the mesh points
         require_gap(energies[:, 0], model.num_occupied)
     blocks = (orbitals.block_of == index for index in range(len(orbitals.blocks)))
     widths = [np.ptp(np.linalg.eigvalsh(matrices[..., own, :][..., own]), axis=(0, 2)) for own in blocks]
@@ -102,7 +102,8 @@ def _edges(levels: _Levels, mesh: KMesh, points: Array, which: int, num_occupied
         def values(at: Array) -> Array:
             return sign * levels(at)[:, which, band]
 
-        on_mesh, found = values(points), []
+        on_mesh = values(points)
+        found: list[tuple[float, Array]] = []
         for k in points[np.argsort(on_mesh)][: min(np.count_nonzero(on_mesh < on_mesh.min() + _RIVAL), 8)]:
             around = values(k + steps)
             if around.min() < around[0] - 1e-7 or len(found) == 3:

@@ -73,8 +73,8 @@ class BandGrid:
     def place(self, basis: PlaneWaves, dtype: type) -> Placement:
         _, rows, columns = self.padded_shape
         phases: Array = np.empty((len(self._shifts), len(basis)), dtype)
-        layout = np.array([self.reach, self.sheet_shape, (rows * columns, columns, 1)])
-        return Placement(loops.place_waves(basis.miller, *layout, self._shifts, phases), phases)
+        origin, shape, strides = np.array([self.reach, self.sheet_shape, (rows * columns, columns, 1)])
+        return Placement(loops.place_waves(basis.miller, origin, shape, strides, self._shifts, phases), phases)
 
     def _unpadded(self, field: Array) -> Array:
         """A view of a field with the axes (m1, s1, m2, s2, m3, s3), which is the order of the whole grid."""
@@ -122,6 +122,7 @@ class Transformer:
         self.sheets = grid.field_shape[0]
         whole = padded[:, : grid.sheet_shape[1], : grid.sheet_shape[2]]
         first, second, _ = (2 * reach + 1 for reach in grid.reach)
+        steps: list[tuple[Array, tuple[int, ...]]]
         steps = [(whole[:first, :second], (2,)), (whole[:first], (1,)), (whole, (0,))]
         if steps[0][0].size > 0.8 * whole.size:  # little to prune: one call costs less than three
             steps = [(whole, (0, 1, 2))]

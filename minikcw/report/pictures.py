@@ -31,7 +31,7 @@ def orbital_pictures(model: Model, bands: MeshBands, orbitals: Orbitals, results
         half_width = max(2.4 * np.sqrt(max(spread, 0)), 3.0)
         cuts = [(_cut(vectors, coefficients, plane, half_width), plane) for plane in _planes(atoms)]
         weights = np.array([np.sum(values**2) for values, _ in cuts])
-        values, plane = cuts[int(np.argmax(weights > 0.9 * weights.max()))]
+        values, plane = cuts[int(np.argmax(weights > 0.5 * weights.max()))]
         in_plane = np.flatnonzero(np.abs(atoms @ np.cross(*plane)) < 0.5)
         marks = [(structure.symbols[i // 27], plane @ atoms[i] / half_width) for i in in_plane]
         pictures[number] = _draw(values, marks)

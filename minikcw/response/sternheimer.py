@@ -107,7 +107,11 @@ class Sternheimer:
         return np.zeros((len(self.transitions), size, self.transitions[0].start.occupied.shape[1]), self.dtype)
 
     def for_each(self, action: Callable[[int, Transition], None]) -> None:
-        list(parallel.map_(lambda share: [action(i, self.transitions[i]) for i in share], self.shares))
+        def work_through(share: Array) -> None:
+            for i in share:
+                action(i, self.transitions[i])
+
+        list(parallel.map_(work_through, self.shares))
 
     def add_perturbation(self, potentials: Sequence[Array], result: Array) -> None:
         on_grid = [self.fields.potential(potential, self.dtype) for potential in potentials]

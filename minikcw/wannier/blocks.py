@@ -59,18 +59,16 @@ def check_block(block: Block, energies: Array, kpoints: Array) -> tuple[Array, A
         return f"at k = {np.round(kpoints[k], 3).tolist()}"
 
     if inside.sum(axis=1).min() < size:
-        k = inside.sum(axis=1).argmin()
+        k, short = inside.sum(axis=1).argmin(), max(own[:, size - 1].max() - block.window[1], 0)
         raise InputError(
             f"{block.name} has too few states in its window: {inside[k].sum()} {place(k)}, for {size} orbitals. "
-            f"Widen the window by at least {max(own[:, size - 1].max() - block.window[1], 0) * HARTREE_EV + 0.01:.2f} eV "
-            "(window_max_ev)."
+            f"Widen the window by at least {short * HARTREE_EV + 0.01:.2f} eV (window_max_ev)."
         )
     if frozen.sum(axis=1).max() > size:
-        k = frozen.sum(axis=1).argmax()
+        k, excess = frozen.sum(axis=1).argmax(), block.frozen[1] - own[:, size].min()
         raise InputError(
-            f"{block.name} has too many states in its frozen window: {frozen[k].sum()} {place(k)}, for {size} orbitals. "
-            f"Lower frozen_max_ev by at least {(block.frozen[1] - own[:, size].min()) * HARTREE_EV + 0.01:.2f} eV, "
-            "or add projections."
+            f"{block.name} has too many states in its frozen window: {frozen[k].sum()} {place(k)}, for {size} "
+            f"orbitals. Lower frozen_max_ev by at least {excess * HARTREE_EV + 0.01:.2f} eV, or add projections."
         )
     used = np.zeros(energies.shape, bool)
     used[:, block.bands] = inside
@@ -114,10 +112,10 @@ def wannierise(
     overlaps, projections = overlaps.in_gauge(subspace), dagger(subspace) @ projections
     strengths = np.linalg.svd(projections, compute_uv=False)
     if strengths.min() < 1e-5 * strengths.max() or strengths.max() < 1e-5:
+        k = np.round(kpoints[strengths[:, -1].argmin()], 3).tolist()
         raise InputError(
-            f"{block.name} has a state at k = {np.round(kpoints[strengths[:, -1].argmin()], 3).tolist()} that none of its "
-            "projections overlaps. Choose projections with the symmetry of these bands, or leave the blocks out to "
-            "have them chosen."
+            f"{block.name} has a state at k = {k} that none of its projections overlaps. Choose projections with the "
+            "symmetry of these bands, or leave the blocks out to have them chosen."
         )
     gauge, guides = nearest_unitary(projections), np.array([trial.centre for trial in block.trials]) @ cell
     result, history = spread(overlaps.in_gauge(gauge), guides), np.zeros(0)

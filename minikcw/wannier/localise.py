@@ -1,6 +1,5 @@
 """The spread of Wannier functions and its minimum: Marzari and Vanderbilt, Phys. Rev. B 56, 12847 (1997)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,22 +40,8 @@ def spread(overlaps: Overlaps, guides: Array) -> Spread:
     spreads = weights @ np.mean(1 - np.abs(diagonal) ** 2 + angles**2, axis=0)
     invariant = weights @ (len(guides) - np.sum(np.abs(matrices) ** 2, axis=(2, 3)).mean(axis=0))
     factors = weights[:, None] * (diagonal.conj() + 1j * angles / np.where(diagonal == 0, 1, diagonal))
-    return Spread(guides + offsets, spreads, float(invariant), _gradient(matrices, factors))
-
-
-def _gradient(matrices: Array, factors: Array) -> Array:
-    """Of a functional whose change is −2 Re Σ_b factors·dM_nn, averaged over k."""
-    half = np.sum(matrices * factors[..., None, :], axis=1)
-    return 2 * (dagger(half) - half)
-
-
-def _bounded_spread(overlaps: Overlaps, guides: Array) -> Spread:
-    """Σ_b w_b (1 − |mean_k M_nn|²), which is close to the spread for compact orbitals and has no singular points."""
-    b, weights = overlaps.stencil.vectors, overlaps.stencil.weights
-    mean = overlaps.matrices.diagonal(axis1=2, axis2=3).mean(axis=0)
-    centres = guides - np.einsum("b,bi,bn->ni", weights, b, np.angle(mean * np.exp(1j * b @ guides.T)))
-    gradient = _gradient(overlaps.matrices, weights[:, None] * mean.conj())
-    return Spread(centres, weights @ (1 - np.abs(mean) ** 2), np.nan, gradient)
+    half = np.sum(matrices * factors[:, :, None, :], axis=1)
+    return Spread(guides + offsets, spreads, float(invariant), 2 * (dagger(half) - half))
 
 
 def largest_spread(supercell: Array) -> float:
@@ -85,15 +70,12 @@ def _lbfgs_direction(gradient: Array, memory: list[tuple[Array, Array]], first_s
     return direction
 
 
-def _descend(
-    functional: Callable[[Overlaps, Array], Spread],
-    overlaps: Overlaps,
-    gauge: Array,
-    guides: Array,
-    max_iterations: int,
-) -> tuple[Array, Spread, list[float]]:
-    """L-BFGS on the unitary group, until the gradient vanishes or no step goes down."""
-    current = functional(overlaps.in_gauge(gauge), guides)
+def localise(overlaps: Overlaps, gauge: Array, guides: Array, max_iterations: int) -> tuple[Array, Spread, Array]:
+    """Descend from `gauge` by L-BFGS on the unitary group. Returns the gauge, its spread and the total at each step.
+
+    No noise is added, so the symmetry of the start is kept.
+    """
+    current = spread(overlaps.in_gauge(gauge), guides)
     history = [current.total]
     memory: list[tuple[Array, Array]] = []
     while not current.is_stationary and len(history) <= max_iterations:
@@ -101,7 +83,7 @@ def _descend(
         step *= min(1, 0.3 / np.abs(step).max())
         for _ in range(12):
             moved = gauge @ rotation(step)
-            trial = functional(overlaps.in_gauge(moved), current.centres)
+            trial = spread(overlaps.in_gauge(moved), current.centres)
             if trial.total <= current.total + 1e-4 * _dot(current.gradient, step) + 1e-13 * current.total:
                 break
             step /= 3
@@ -115,22 +97,10 @@ def _descend(
             memory = [*memory, (step, change)][-_MEMORY:]
         gauge, current = moved, trial
         history.append(current.total)
-    return gauge, current, history
-
-
-def localise(overlaps: Overlaps, gauge: Array, guides: Array, max_iterations: int) -> tuple[Array, Spread, Array]:
-    """Descend from `gauge`. Returns the gauge at the minimum, its spread, and the total at each step.
-
-    No noise is added, so the symmetry of the start is kept.
-    """
-    found, result, history = _descend(spread, overlaps, gauge, guides, max_iterations)
-    if not result.is_stationary:  # a poor start can lead to a point where some M_nn is zero, and its phase undefined
-        found, result, _ = _descend(_bounded_spread, overlaps, gauge, guides, max_iterations)
-        found, result, history = _descend(spread, overlaps, found, result.centres, max_iterations)
-    if not result.is_stationary:
+    if not current.is_stationary:
         remedy = "Raise wannier.max_iterations" if len(history) > max_iterations else "It is stuck: change the windows"
         raise CalculationError(
             f"The spread did not reach a minimum in {len(history) - 1} iterations. {remedy}, start from other "
             "projections, or set localize = false."
         )
-    return found, result, np.array(history)
+    return gauge, current, np.array(history)

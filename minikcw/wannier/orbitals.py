@@ -125,7 +125,7 @@ def imaginary_fractions(on_mesh: OnMesh, opposite: Array) -> Array:
 
     `opposite` holds the number of the point −k for each k.
     """
-    integral = 0
+    integral = np.zeros(on_mesh[0][1].shape[1], complex)
     for (basis, w), other in zip(on_mesh, opposite, strict=True):
         other_basis, other_w = on_mesh[other]
         mirrored = PlaneWaves(basis.reciprocal, -other_basis.k, -other_basis.miller).relabelled(basis.k)

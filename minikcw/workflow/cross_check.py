@@ -49,7 +49,7 @@ def finite_difference(
         model, mesh, options = stages.model, stages.plan.mesh, stages.plan.settings.screening
         if options.rpa or not options.spin_channel or options.alphas is not None:
             raise InputError(
-                "Finite differences use the whole functional. Remove rpa, spin_channel and alphas from [screening]."
+                "Finite differences need the whole functional. Remove screening.rpa, spin_channel and alphas."
             )
         size = len(model.waves_at(mesh.points[0])) * len(mesh) ** 2 * 16
         require_room(Cost(0, size * (18 * model.num_occupied + 2 * stages.plan.computed_bands)))

@@ -52,16 +52,17 @@ def diagnose(results: Results) -> Iterator[str]:
     if results.ki and results.ki.degeneracy_splitting_ev > SPLITTING_EV:
         upper = 'ki.hermitian = "average", ' * (settings["ki"]["hermitian"] == "upper")
         yield (
-            f"Degenerate levels are split by up to {results.ki.degeneracy_splitting_ev * 1000:.0f} meV, because orbitals "
-            f"that should be equivalent are not. Use {upper}symmetric projections and kmesh, or other windows."
+            f"Degenerate levels are split by up to {results.ki.degeneracy_splitting_ev * 1000:.0f} meV, because "
+            f"orbitals that should be equivalent are not. Use {upper}symmetric projections and kmesh, or other windows."
         )
     if results.bands and results.bands.interpolation_error_near_gap_ev > INTERPOLATION_EV:
         remedy = (
             "Raise frozen_max_ev" if settings["bands"]["smooth"] else "Set bands.smooth = true, or use a finer kmesh"
         )
         yield (
-            f"Poor interpolation: near the gap the DFT bands are off by {results.bands.interpolation_error_near_gap_ev:.2f} "
-            f"eV between mesh points, and the gaps may be too. {remedy}."
+            f"Poor interpolation: near the gap the DFT bands are off by "
+            f"{results.bands.interpolation_error_near_gap_ev:.2f} eV between mesh points, and the gaps may be too. "
+            f"{remedy}."
         )
     if results.dft.gap_ev is not None and results.dft.gap_ev < 1e-3:
         yield (

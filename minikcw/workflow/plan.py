@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Preset:
 
 PRESETS = {"quick": Preset(1e-2, 9.0, 13.0), "normal": Preset(1e-3, 12.0, 19.0), "precise": Preset(1e-4, 17.0, 26.0)}
 LEAST_CUTOFF_RY = {"quick": 20, "normal": 30, "precise": 40}  # empty states need this much, however soft the atoms
+_HEXAGONAL = np.array([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])  # |cosines| between the axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,7 @@ def make_plan(settings: Settings) -> Plan:
 
     kmesh = settings.kmesh or _mesh_for(model, preset.supercell_angstrom)
     orbitals = settings.wannier.orbitals or ("canonical" if isolated and not settings.wannier.blocks else "wannier")
-    changes = {
+    changes: dict[str, Any] = {
         "ecutwfc_ry": cutoff,
         "functional": "pbe" if pseudos[structure.symbols[0]].functional == "pbe" else "lda",
         "num_bands": dft.num_bands or _choose_num_bands(settings, model, orbitals),
@@ -133,7 +135,12 @@ def _choose_cell(settings: Settings, isolated: bool, notes: list[str]) -> Settin
     structure = structure_of(settings)
     check_structure(structure)
     wanted, dft = settings.structure.primitive, settings.dft
-    tied_to_axes = (settings.bands.kpoints, dft.scf_kpoints, dft.fft_grid, np.ndim(settings.screening.eps_inf))
+    tied_to_axes = (
+        settings.bands.kpoints,
+        dft.scf_kpoints,
+        dft.fft_grid,
+        isinstance(settings.screening.eps_inf, tuple),
+    )
     if wanted is None and (isolated or settings.wannier.blocks or settings.screening.alphas or any(tied_to_axes)):
         wanted = False
     if wanted is not False:
@@ -170,7 +177,7 @@ def _mesh_for(model: Model, side_angstrom: float, shifted: bool = False) -> Trip
         return 1, 1, 1
     lengths = np.linalg.norm(model.structure.cell, axis=1)
     unit = model.structure.cell / lengths[:, None]
-    if shifted and np.allclose(np.abs(unit @ unit.T), [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]], atol=1e-4):
+    if shifted and np.allclose(np.abs(unit @ unit.T), _HEXAGONAL, atol=1e-4):
         lengths[:2] *= np.sqrt(3)  # in a hexagonal plane, symmetry triples the shifted points
     counts = np.ceil(side_angstrom / (lengths * BOHR_ANGSTROM) - 1e-6)
     return triple(np.minimum(counts + counts % 2 * shifted, limits.MESH_SIDE))

@@ -26,7 +26,8 @@ SAME_GAUGE_ALPHA = 2e-5
 _CAUSES = {
     "scf": "the output was made with other settings or pseudopotentials than the input names, or it was edited.",
     "dielectric": "ph.x ran on another ground state than the input with its prefix describes, or tr2_ph is too loose.",
-    "nscf": "pw.x's bands are not converged (set diago_full_acc), the nscf run used another density, or the output was edited.",
+    "nscf": "pw.x's bands are not converged (set diago_full_acc), the nscf run used another density, or the output "
+    "was edited.",
     "wannier": "Wannier90 stopped before its minimum (num_iter, dis_num_iter), or at another one.",
     "densities": "kcw.x read other orbitals than the .win files describe (their order, or a stale U matrix).",
     "screening": "kcw.x's response is not converged (tr2, niter), check_spread joined inequivalent orbitals, eps.dat "
@@ -311,4 +312,4 @@ class _Validation:
                 "bands.ki_ev", "KI bands (eV)", output.interpolated(), lambda k: np.sort(energies(k)[1]) * HARTREE_EV
             )
         elif output.interpolated():
-            self.verdict.notes.append("Interpolated bands are compared only for K_POINTS crystal with use_ws_distance.")
+            self.verdict.notes.append("KI bands are compared only for K_POINTS crystal with use_ws_distance.")

@@ -131,8 +131,8 @@ def _pseudopotentials(data: dict[str, Any], workflow: dict[str, Any], path: Path
     )
     if not known or (known[1] or functional) not in ("lda", "pbe"):
         raise InputError(
-            f"In {path}: pseudo_library = {library[:60]!r} is not bundled. Use PseudoDojo/0.4/LDA/SR/standard/upf or its "
-            "PBE twin, or name a folder of UPF files in pseudo_directory."
+            f"In {path}: pseudo_library = {library[:60]!r} is not bundled. Use PseudoDojo/0.4/LDA/SR/standard/upf "
+            "or its PBE twin, or name a folder of UPF files in pseudo_directory."
         )
     return {"functional": known[1] or functional, "pseudo_files": {}}
 

@@ -34,7 +34,8 @@ def ground_state_keys(run: PwRun, folder: QeFolder) -> dict[str, Any]:
 def run_settings(folder: QeFolder, qe_orbitals: bool) -> dict[str, Any]:
     main, wins = main_run(folder), folder.blocks()
     kcw = folder.kcw_input("screen") or folder.kcw_input("ham")
-    settings = ground_state_keys(main, folder) | {"kmesh": (1, 1, 1), "ki": {"hermitian": "upper"}}
+    settings = ground_state_keys(main, folder)
+    settings["kmesh"], settings["ki"] = (1, 1, 1), {"hermitian": "upper"}
     settings["bands"] = {"smooth": False, "kpoints": [(0, 0, 0)]}
     nscf = [pw for pw in folder.pw_inputs if pw.calculation == "nscf" and pw.prefix == main.input.prefix]
     num_bands = max((pw.file.get("nbnd", 0) for pw in nscf or [main.input]), default=0)
@@ -54,7 +55,7 @@ def run_settings(folder: QeFolder, qe_orbitals: bool) -> dict[str, Any]:
         for win in wins:
             if win.unsupported:
                 raise InputError(
-                    f"In {win.path}: minikcw does not have {win.unsupported[0]}. Use --qe-orbitals to take QE's orbitals."
+                    f"In {win.path}: minikcw does not have {win.unsupported[0]}. Use --qe-orbitals to take QE's."
                 )
         wannier = {"orbitals": "wannier", "absolute_windows": True, "blocks": [win.block for win in wins]}
         settings["kmesh"] = wins[0].mesh

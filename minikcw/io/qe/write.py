@@ -23,7 +23,7 @@ set -e
 cd "$(dirname "$0")"
 run() { echo "$2"; $LAUNCH "$1" $3 -in "$2.in" > "$2.out" < /dev/null; }
 """
-_NEEDS_KCW = 'command -v kcw.x > /dev/null || { echo "kcw.x is not installed (it needs QE 7.1 or later): stopping here."; exit 0; }'
+_NEEDS_KCW = 'command -v kcw.x > /dev/null || { echo "No kcw.x (it needs QE 7.1 or later): stopping here."; exit 0; }'
 
 
 def _namelist(name: str, **values: Any) -> str:
@@ -52,24 +52,23 @@ def _listed(points: Array, weights: Array | None = None) -> str:
 def _pw(model: Model, calculation: str, prefix: str, sampling: str, **system: Any) -> str:
     structure = model.structure
     grid = dict(zip(("nr1", "nr2", "nr3"), model.fixed_grid or (), strict=False))
-    return "".join(
-        [
-            _namelist("control", calculation=calculation, prefix=prefix, outdir="out", pseudo_dir="pseudo", verbosity="high"),
-            _namelist(
-                "system", ibrav=0, nat=len(structure.symbols), ntyp=len(structure.species), ecutwfc=model.ecutwfc_ry,
-                ecutrho=model.ecutrho_ry, assume_isolated="mt" if model.isolated else None, **grid, **system,
-            ),
-            _namelist("electrons", conv_thr=1e-13, diago_full_acc=True, diago_thr_init=1e-12 if calculation == "nscf" else None),
-            "ATOMIC_SPECIES\n" + "".join(f"{symbol} 1.0 {symbol}.upf\n" for symbol in structure.species),
-            "CELL_PARAMETERS angstrom\n" + _rows(structure.cell * BOHR_ANGSTROM),
-            "ATOMIC_POSITIONS crystal\n" + _rows(structure.fractional, structure.symbols),
-            sampling,
-        ]
-    )  # fmt: skip
+    system |= {"ecutrho": model.ecutrho_ry, "assume_isolated": "mt" if model.isolated else None, **grid}
+    sizes = {"ibrav": 0, "nat": len(structure.symbols), "ntyp": len(structure.species), "ecutwfc": model.ecutwfc_ry}
+    places = {"prefix": prefix, "outdir": "out", "pseudo_dir": "pseudo"}
+    threshold = 1e-12 if calculation == "nscf" else None
+    parts = [
+        _namelist("control", calculation=calculation, verbosity="high", **places),
+        _namelist("system", **sizes, **system),
+        _namelist("electrons", conv_thr=1e-13, diago_full_acc=True, diago_thr_init=threshold),
+        "ATOMIC_SPECIES\n" + "".join(f"{symbol} 1.0 {symbol}.upf\n" for symbol in structure.species),
+        "CELL_PARAMETERS angstrom\n" + _rows(structure.cell * BOHR_ANGSTROM),
+        "ATOMIC_POSITIONS crystal\n" + _rows(structure.fractional, structure.symbols),
+    ]
+    return "".join(parts) + sampling
 
 
 def _projection(model: Model, trial: TrialOrbital) -> str:
-    """Wannier90 has no pseudo-atomic orbitals: one is replaced by the hydrogen-like function of the same mean radius."""
+    """Wannier90 has no pseudo-atomic orbitals: a hydrogen-like function of the same mean radius stands in."""
     if isinstance(trial.radial, PseudoAtomic):
         pseudo = model.pseudos[trial.radial.symbol]
         weights = pseudo.orbitals[trial.radial.index].r_times_f ** 2 * pseudo.dr
@@ -93,10 +92,18 @@ def _win(model: Model, mesh: KMesh, block: Block, num_bands: int, spin: bool) ->
         "exclude_bands": ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs) or None,
         "spin": "up" if spin else None,
         **{key: f"{value * HARTREE_EV:.6f}" for key, value in limits.items() if np.isfinite(value)},
-        "dis_num_iter": 5000, "dis_conv_tol": "1d-12", "num_iter": 5000 if block.localize else 0, "conv_tol": "1d-12",
-        "conv_window": 5, "num_print_cycles": 500, "guiding_centres": "true", "write_u_matrices": "true",
-        "write_xyz": "true", "write_hr": "true", "mp_grid": " ".join(map(str, mesh.shape)),
-    }  # fmt: skip
+        "dis_num_iter": 5000,
+        "dis_conv_tol": "1d-12",
+        "num_iter": 5000 if block.localize else 0,
+        "conv_tol": "1d-12",
+        "conv_window": 5,
+        "num_print_cycles": 500,
+        "guiding_centres": "true",
+        "write_u_matrices": "true",
+        "write_xyz": "true",
+        "write_hr": "true",
+        "mp_grid": " ".join(map(str, mesh.shape)),
+    }
     sections = {
         "projections": "".join(_projection(model, trial) for trial in block.trials),
         "unit_cell_cart": _rows(model.structure.cell * BOHR_ANGSTROM),
@@ -110,9 +117,13 @@ def _win(model: Model, mesh: KMesh, block: Block, num_bands: int, spin: bool) ->
 def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array | None) -> dict[str, str]:
     empty = [block for block in blocks if block.bands[0] >= model.num_occupied]
     wannier = _namelist(
-        "wannier", seedname="wann", num_wann_occ=model.num_occupied, num_wann_emp=sum(len(b.trials) for b in empty),
-        have_empty=bool(empty), has_disentangle=any(len(b.bands) > len(b.trials) for b in empty),
-    )  # fmt: skip
+        "wannier",
+        seedname="wann",
+        num_wann_occ=model.num_occupied,
+        num_wann_emp=sum(len(b.trials) for b in empty),
+        have_empty=bool(empty),
+        has_disentangle=any(len(b.bands) > len(b.trials) for b in empty),
+    )
     endings = {
         "wann2kcw": "",
         "screen": _namelist("screen", tr2=1e-14, nmix=4, niter=60, check_spread=True),
@@ -122,12 +133,21 @@ def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array 
     mesh = dict(zip(("mp1", "mp2", "mp3"), settings.kmesh or (), strict=True))
     return {
         f"kcw-{name}.in": _namelist(
-            "control", calculation=name, prefix="kc", outdir="out", kcw_at_ks=not blocks, read_unitary_matrix=bool(blocks),
-            lrpa=settings.screening.rpa, l_vcut=settings.screening.coulomb == "gygi-baldereschi",
-            assume_isolated="mt" if model.isolated else None, **mesh,
-        ) + wannier * bool(blocks) + ending
+            "control",
+            calculation=name,
+            prefix="kc",
+            outdir="out",
+            kcw_at_ks=not blocks,
+            read_unitary_matrix=bool(blocks),
+            lrpa=settings.screening.rpa,
+            l_vcut=settings.screening.coulomb == "gygi-baldereschi",
+            assume_isolated="mt" if model.isolated else None,
+            **mesh,
+        )
+        + wannier * bool(blocks)
+        + ending
         for name, ending in endings.items()
-    }  # fmt: skip
+    }
 
 
 def qe_files(settings: Settings, model: Model, blocks: Sequence[Block], path: Array | None) -> Mapping[str, str]:
