@@ -65,6 +65,13 @@ def _joined(x: Array, bands: Array) -> tuple[Array, Array]:
     return np.tile(np.insert(x, breaks, np.nan), bands.shape[1]), np.insert(bands, breaks, np.nan, axis=0).T.ravel()
 
 
+def _frozen_top(results: Results) -> float | None:
+    """Above this energy the bands are those of the disentangled subspace, and not the crystal's own."""
+    wannier = results.input["wannier"]
+    tops = [block["frozen_max_ev"] for block in wannier["blocks"] if "frozen_max_ev" in block]
+    return max(tops) + (0 if wannier["absolute_windows"] else results.dft.vbm_on_mesh_ev) if tops else None
+
+
 def band_figure(results: Results) -> Figure:
     zero = _zero(results)
     if results.bands is None or results.dos is None:
@@ -84,6 +91,9 @@ def band_figure(results: Results) -> Figure:
     low, high = shown[shown > -_DEPTH_EV].min() - 1, shown.max() + 1
     axes.margins(x=0 if style == "-" else 0.05)
     axes.set(ylim=(low, high), ylabel=f"Energy from the {results.dft.functional} valence top (eV)")
+    if (frozen := _frozen_top(results)) is not None and frozen - zero < high:
+        axes.axhspan(frozen - zero, high, color="white", alpha=0.6, zorder=2.2, lw=0)
+        axes.text(0.99, 0.99, "pale: above the frozen window", transform=axes.transAxes, ha="right", va="top", size=8)
     if not ticks:
         axes.set_xlabel("k-points of the input")
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)

@@ -8,7 +8,7 @@ from minikcw.wannier.overlaps import Overlaps, dagger
 
 
 def nearest_unitary(matrices: Array) -> Array:
-    """Löwdin's orthonormalisation A (A†A)^(−1/2) of the columns."""
+    """Löwdin's orthonormalisation A (A†A)^(−1/2) of the columns, theory eq. (6)."""
     left, _, right = np.linalg.svd(matrices, full_matrices=False)
     return left @ right
 

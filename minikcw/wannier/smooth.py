@@ -64,13 +64,9 @@ def block_hamiltonian(block: WannierBlock, energies: Array, projections: Array) 
     bands = block.bands[block.bands < len(energies)]
     energies, gauge = energies[bands], nearest_unitary(projections[bands])
     if len(bands) > len(block):
-        # The subspace lies closest to the projections, except that it must hold the frozen states. Far above the
-        # lowest one, a state that the orbitals hardly describe is let go: forcing it in would make the bands jump.
-        merit = gauge @ dagger(gauge)
-        frozen = np.clip((block.frozen_max - energies) / FROZEN_FADE, 0, 1)
-        low = np.clip(1 + (energies[0] + NEAR_GAP - energies) / FROZEN_FADE, 0, 1)
-        described = np.clip(2 * merit.diagonal().real - 1, 0, 1)
-        merit += np.diag(1e3 * (frozen * np.maximum(low, described)) ** 4)
+        # The subspace holds the frozen states, and for the rest lies closest to the projections.
+        depth = np.clip((block.frozen_max - energies) / FROZEN_FADE, 0, 1)
+        merit = gauge @ dagger(gauge) + np.diag(depth**2 / (1.001 - depth))
         subspace = np.linalg.eigh(merit)[1][:, -len(block) :]
         gauge = subspace @ nearest_unitary(dagger(subspace) @ gauge)
     return dagger(gauge) @ (energies[:, None] * gauge)

@@ -42,7 +42,7 @@ def finite_difference(
     workers: int | None = None,
     **changes: Any,
 ) -> CrossCheck:
-    """`orbital` counts from 1, and `delta` is the fraction of an electron. The cost grows as the cube of the mesh size."""
+    """`orbital` counts from 1, and `delta` is the fraction of an electron. The supercell makes this dear."""
     if not 1e-4 <= delta <= 0.2:
         raise InputError(f"delta = {delta} is outside the range 0.0001 to 0.2, in which the curvature can be measured.")
     with open_stages(source, out, workers, **changes) as stages:

@@ -257,7 +257,7 @@ class _Validation:
         )
         if max(printed) > len(ours):
             raise InputError(
-                f"kcw.x screened orbital {max(printed)}, but the .win files make only {len(ours)}. Add the missing ones."
+                f"kcw.x screened orbital {max(printed)}, but the .win files make only {len(ours)}. Add the others."
             )
         theirs = np.array([printed.get(n, row) for n, row in enumerate(ours, 1)])  # kcw.x may have done only some
         for key, name, column in (
