@@ -13,7 +13,7 @@ from minikcw.wannier.blocks import WannierBlock
 
 BLOCK_GAP = 0.8 / HARTREE_EV  # a gap this wide separates two blocks
 MOLECULE_GAP = 14.0 / HARTREE_EV  # a molecule's levels all have gaps between them; this one sets core shells apart
-BOND_GAP = 5.0 / HARTREE_EV  # bonds may join two blocks across a gap narrower than this
+JOINING_GAP = 5.0 / HARTREE_EV  # two blocks may be joined again across a gap narrower than this
 SHELL_DISTANCE = 8.0 / HARTREE_EV  # shells further apart than this are never mixed by localisation
 SYMMETRY_ALLOWANCE = 1.1  # more symmetric orbitals are preferred up to this factor in the spread
 
@@ -39,28 +39,39 @@ def choose_occupied(bench: Workbench) -> list[Choice]:
     bench.projections([*bonds, *(line for shell in bench.shells for line in shell.lines())])
     chosen = [_best(bench, group, bonds) for group in groups]
 
-    # In a covalent crystal the s band lies a little below the p bands, and the bonds are made of both.
-    for first in range(len(groups) - 2, -1, -1):
-        joined = np.concatenate(groups[first:])
-        if gaps[groups[first][-1]] > BOND_GAP:
-            break
-        if len(joined) == len(bonds) and (block := bench.attempt(joined, bonds, True)):
-            apart = sum(candidate.spread if candidate else np.inf for candidate in chosen[first:])
-            if SYMMETRY_ALLOWANCE * block.spreads.sum() < apart:
-                chosen[first:] = [_Candidate("bond centres", bonds, True, block)]
+    for upper in range(len(groups) - 1, 0, -1):
+        pair = slice(upper - 1, upper + 1)
+        if gaps[groups[upper][0] - 1] < JOINING_GAP:
+            bands = np.concatenate(groups[pair])
+            apart = sum(candidate.spread if candidate else np.inf for candidate in chosen[pair])
+            if joined := _joined(bench, bands, bonds, apart):
+                groups[pair], chosen[pair] = [bands], [joined]
 
     choices = []
-    for group, candidate in zip(groups, chosen, strict=False):
+    for group, candidate in zip(groups, chosen, strict=True):
         if candidate is None:
             raise CalculationError(
                 f"No automatic trial orbitals localise bands {group[0] + 1}–{group[-1] + 1}. Give [[wannier.blocks]] "
                 "in the input (docs/wannier.md), or try another kmesh."
             )
-        bands = [int(candidate.block.bands[0]) + 1, int(candidate.block.bands[-1]) + 1]
+        ends = [int(group[0]) + 1, int(group[-1]) + 1]
         how = "localised" if candidate.localize else "projected"
         reason = f"{candidate.name}, {how}: mean spread {candidate.block.spreads.mean() * BOHR_ANGSTROM**2:.2f} Å²."
-        choices.append(Choice({"bands": bands, "projections": candidate.lines, "localize": candidate.localize}, reason))
+        choices.append(Choice({"bands": ends, "projections": candidate.lines, "localize": candidate.localize}, reason))
     return choices
+
+
+def _joined(bench: Workbench, bands: Array, bonds: list[str], apart: float) -> _Candidate | None:
+    """Orbitals for two blocks together, if they localise clearly better than the blocks do `apart`.
+
+    Bonds are made of an s band and the p bands above it. Two semicore shells may repel each other into two blocks.
+    """
+    if len(bands) == len(bonds):
+        name, lines, localize, gain = "bond centres", bonds, True, SYMMETRY_ALLOWANCE
+    else:
+        (name, lines), localize, gain = _atomic_shells(bench, bands), False, 1.5
+    block = bench.attempt(bands, lines, localize) if lines else None
+    return _Candidate(name, lines, localize, block) if block and gain * block.spreads.sum() < apart else None
 
 
 def _best(bench: Workbench, bands: Array, bonds: list[str]) -> _Candidate | None:
