@@ -51,16 +51,13 @@ def ours(case: str, *options: object, repeat: int = 1, **environment: str) -> di
 
 
 def theirs(case: str, programs: Path, cores: int, mpirun: str) -> dict[str, float]:
-    """The steps of the exported run.sh, timed one by one, with kcw.x at its fastest settings."""
+    """The steps of the exported run.sh, timed one by one."""
     path = f"{programs.absolute()}{os.pathsep}{os.environ['PATH']}"
     launch = {"LAUNCH": f"{mpirun} -n {cores}", "POOLS": f"-nk {cores}"} if cores > 1 else {}
     seconds: dict[str, float] = {}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         minikcw.export_qe(REFERENCE / case / "input.toml", folder)
-        for file in ("kcw-wann2kcw.in", "kcw-screen.in"):
-            text = (folder / file).read_text()
-            (folder / file).write_text(text.replace("&control", "&control\n  irr_bz = .true., use_wct = .true."))
         lines = (folder / "run.sh").read_text().splitlines()
         (function,) = (line for line in lines if line.startswith("run()"))
         for line in lines[lines.index(function) + 1 :]:
@@ -118,10 +115,11 @@ def workers(args: argparse.Namespace) -> None:
 
 
 def meshes(args: argparse.Namespace) -> None:
-    table = [["silicon, 20 Ry", "screening (s)", "µs per N_k·N_q", "peak MB"]]
-    for n in range(3, 9):
-        run = ours("si-333", "--kmesh", n, n, n, "--workers", args.cores, "--stop-after", "screening")
-        table.append([f"{n}³", f"{run['screening']:.1f}", f"{run['screening'] / n**6 * 1e6:.0f}", f"{run['MB']:.0f}"])
+    series = minikcw.converge("example:si.toml", range(3, 9), out=args.keep, workers=args.cores)
+    table = [["si.toml", "screening (s)", "µs per N_k·N_q"]]
+    for label, result in series.results.items():
+        seconds = result.seconds["screening"]
+        table.append([label, f"{seconds:.1f}", f"{seconds / len(result.kpoints) ** 2 * 1e6:.0f}"])
     print(aligned(table))
 
 
@@ -133,6 +131,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=BASELINE["seconds"], default=usual)
     parser.add_argument("--qe", type=Path, help="the folder that holds pw.x")
     parser.add_argument("--mpirun", default="mpirun", help="the launcher that belongs to that QE")
+    parser.add_argument("--keep", type=Path, help="a new folder in which to keep the runs of `meshes`")
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--repeat", type=int, default=2, help="runs of minikcw, of which the fastest counts")
     args = parser.parse_args()

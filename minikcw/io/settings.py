@@ -141,6 +141,7 @@ class ScreeningSettings(Section):
 class KiSettings(Section):
     hermitian: Annotated[Literal["average", "upper"], AnyCase] = "average"
     on_site_only: bool = False
+    empty_potential: bool = True
 
 
 class BandsSettings(Section):

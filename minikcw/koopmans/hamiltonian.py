@@ -62,15 +62,17 @@ def ki_hamiltonian(
     screening: Screening,
     hermitian: Literal["average", "upper"] = "average",
     on_site_only: bool = False,
+    empty_potential: bool = True,
 ) -> KiHamiltonian:
     """Every orbital gets −½ α·unrelaxed on the diagonal, and the empty ones also α_n X_mn(k).
 
     α_n X_mn is not Hermitian. "average" takes its Hermitian part. "upper" keeps its upper triangle, as kcw.x does,
     which depends on the order of the orbitals. `on_site_only` keeps only X_nn(R = 0), which equals `unrelaxed`.
+    Without `empty_potential` there is no X at all: that is unphysical, and is what kcw.x 7.5 gives with nspin = 1.
     """
     alphas, empty = screening.alphas, np.flatnonzero(~orbitals.occupied)
     correction = np.tile(np.diag(-alphas * screening.unrelaxed / 2).astype(complex), (len(bands.mesh), 1, 1))
-    if len(empty):
+    if len(empty) and empty_potential:
         if on_site_only:
             x = np.diag(screening.unrelaxed[empty])
         else:

@@ -243,9 +243,7 @@ class Stages:
         inputs = [ki, self._kernel_options, screening.unrelaxed, screening.relaxed, screening.madelung]
 
         def compute() -> KiHamiltonian:
-            return ki_hamiltonian(
-                self.model, self.bands, self.orbitals, self.kernel, screening, ki.hermitian, ki.on_site_only
-            )
+            return ki_hamiltonian(self.model, self.bands, self.orbitals, self.kernel, screening, **ki.model_dump())
 
         needs = ["ground_state", "bands", "orbitals"]
         return self._step("hamiltonian", "hamiltonian", needs, inputs, KiHamiltonian, compute)

@@ -30,7 +30,7 @@ _CAUSES = {
     "was edited.",
     "wannier": "Wannier90 stopped before its minimum (num_iter, dis_num_iter), or at another one.",
     "densities": "kcw.x read other orbitals than the .win files describe (their order, or a stale U matrix).",
-    "screening": "kcw.x's response is not converged (tr2, niter), check_spread joined inequivalent orbitals, eps.dat "
+    "screening": "kcw.x's response is not converged (tr2, niter, irr_bz), check_spread joined inequivalent orbitals, eps.dat "
     "changed after the run, or an α was edited.",
     "hamiltonian": "the ham run had other settings, α or orbitals than its input names, or the output was edited.",
     "interpolation": "kcw.x used other Wannier centres (a stale _centres.xyz), or the output was edited.",
@@ -169,7 +169,9 @@ class _Validation:
             if tensor is not None and runs:
                 stages = self._ground_state_of(runs[0])
                 with stages.timed("dielectric"):
-                    ours = dielectric_tensor(stages.model, stages.ground_state, rpa="RPA" in output.text).tensor
+                    ours = dielectric_tensor(
+                        stages.model, stages.ground_state, rpa="RPA dielectric constant" in output.text
+                    ).tensor
                 tolerance = max(TOLERANCES["dielectric.eps_inf"][1], 2e-3 * ours.max())
                 return self.add("dielectric.eps_inf", "ε∞", tensor, ours, "row,column", tolerance=tolerance)
         return None
@@ -297,7 +299,9 @@ class _Validation:
             alphas = read if len(read) else np.ones(len(self.stages.orbitals))  # as kcw.x does, with no α to read
         if len(read) and alphas is not read:
             self.add("orbitals.alpha", "α read by the ham run", read, alphas, "orbital")
-        changes = {"screening": keys | {"alphas": alphas}, "ki": {"on_site_only": file.get("on_site_only", False)}}
+        on_site = file.get("on_site_only", False)
+        ki = {"on_site_only": on_site, "empty_potential": on_site or keys["spin_channel"]}
+        changes = {"screening": keys | {"alphas": alphas}, "ki": ki}
         same_kernel = keys["rpa"] == self.stages.plan.settings.screening.rpa and "densities" in vars(self.stages)
         stages = self.stages.variant(changes, keep=["ground_state", "bands", "orbitals", *["densities"] * same_kernel])
         on_mesh = np.sort(stages.hamiltonian.energies) * HARTREE_EV

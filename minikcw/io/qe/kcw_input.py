@@ -52,7 +52,10 @@ def screening_keys(file: NamelistFile, folder: QeFolder, nspin: int, isolated: b
 def caveats(file: NamelistFile, folder: QeFolder, nspin: int, isolated: bool) -> Iterator[str]:
     """Settings that we follow for the comparison, and that make kcw.x's result differ from the method's."""
     if nspin == 1:
-        yield "nspin = 1 drops the spin channel of the kernel, which changes α and the gap. Run pw.x with nspin = 2."
+        yield (
+            "nspin = 1 drops the spin channel of the kernel, which changes α, and kcw.x 7.5 then also leaves out the "
+            "empty orbitals' potential, which spoils the gap. Run pw.x with nspin = 2."
+        )
     if not isolated and not file.get("l_vcut", False):
         yield "l_vcut is off, so the Coulomb terms converge only slowly with the mesh. Set l_vcut and eps_inf."
     elif not isolated and file.word("calculation", "") == "screen":

@@ -63,7 +63,7 @@ class PwOutput(Output):
 
 class PhOutput(Output):
     def dielectric_tensor(self) -> Array | None:
-        found = re.findall(r"Dielectric constant in cartesian axis\s+((?:\(.*\)\s+){3})", self.text)
+        found = re.findall(r"[Dd]ielectric constant in cartesian axis.*\s+((?:\(.*\)\s+){3})", self.text)
         return _numbers(found[-1]).reshape(3, 3) if found else None
 
 

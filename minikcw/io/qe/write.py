@@ -143,6 +143,8 @@ def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array 
             l_vcut=settings.screening.coulomb == "gygi-baldereschi",
             assume_isolated="mt" if model.isolated else None,
             **mesh,
+            # These are kcw.x's fastest settings, and without them it can fail to converge on a 2×2×2 mesh.
+            **dict.fromkeys(("irr_bz", "use_wct"), bool(blocks) and name != "ham"),
         )
         + wannier * bool(blocks)
         + ending
