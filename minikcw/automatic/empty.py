@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations, groupby, islice
+from itertools import combinations, groupby, product
 
 import numpy as np
 
@@ -22,7 +22,7 @@ WINDOW_MARGIN = 1.0 / HARTREE_EV
 LEAST_WEIGHT = 0.1  # that the outer window must hold of every combination of the trial functions, at every k
 ERROR_ALLOWED = 0.02 / HARTREE_EV
 _PER_TIER = 4  # candidates that are worked out in full
-_TIERS = 8
+_TIERS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,28 +49,48 @@ class _Candidate:
 
 def choose_empty(bench: Workbench) -> Choice:
     bands = np.arange(bench.model.num_occupied, bench.num_bands)
-    singles = [family for family in _families(bench, bands) if len(family.classes) <= 0.6 * len(bands)]
-    bench.projections([line for family in singles for line in family.lines])
-    pairs = [
-        _Family(f"{a.name} + {b.name}", a.lines + b.lines, a.classes + b.classes)
-        for a, b in combinations(singles, 2)
-        if len(a.classes + b.classes) <= 0.6 * len(bands) and not set(a.classes) & set(b.classes)
-    ]
-    sketches = progress.tracked_map("sets of empty orbitals", lambda f: _sketch(bench, bands, f), singles + pairs)
-    candidates = sorted(filter(None, sketches), key=lambda c: (c.tier, round(c.first_spread, 3)))
-    best, mean, error = _pick(bench, bands, candidates)
+    for strict in (True, False):
+        candidates = _candidates(bench, bands, strict)
+        if picked := _pick(bench, bands, candidates, strict):
+            break
+    else:
+        raise CalculationError(
+            "No automatic set of empty orbitals holds the conduction edge. Raise dft.num_bands, try another kmesh, or "
+            "give [[wannier.blocks]] in the input (docs/wannier.md)."
+        )
+    best, mean, error = picked
     top = bench.energies[:, bands[0] - 1].max()
     keys = {
         "bands": [int(bands[0]) + 1, int(bands[-1]) + 1],
         "projections": best.family.lines,
+        "localize": strict,
         "frozen_max_ev": round((best.frozen_max - top) * HARTREE_EV, 2),
         "window_max_ev": round((best.window_max - top) * HARTREE_EV, 2),
     }
     reason = f"mean spread {mean * BOHR_ANGSTROM**2:.2f} Å², error near the gap {error * HARTREE_EV * 1000:.0f} meV"
-    return Choice(keys, f"{best.family.name}, the pick of {len(candidates)} sets: {reason}.")
+    return Choice(keys, f"{best.family.name}, the pick of {len(candidates)} candidates: {reason}.")
 
 
-def _pick(bench: Workbench, bands: Array, candidates: list[_Candidate]) -> tuple[_Candidate, float, float]:
+def _candidates(bench: Workbench, bands: Array, strict: bool) -> list[_Candidate]:
+    """Unions of up to two families. As a last resort, of up to three, and with shells that may split degeneracies."""
+    singles, families = list(_families(bench, bands, strict)), []
+    for parts in (parts for count in range(1, 3 if strict else 4) for parts in combinations(singles, count)):
+        classes = [label for part in parts for label in part.classes]
+        if len(classes) <= 0.6 * len(bands) and len(set(classes)) == sum(len(set(part.classes)) for part in parts):
+            lines = [line for part in parts for line in part.lines]
+            families.append(_Family(" + ".join(dict.fromkeys(part.name for part in parts)), lines, classes))
+    bench.prepare([line for family in families for line in family.lines])
+    # The frozen window should hold the whole lowest band. Failing that, it must hold all that is near the gap.
+    lowest = bench.all_energies[:, bands[0]]
+    targets = sorted({lowest.min() + NEAR_GAP, max(lowest.max(), lowest.min() + NEAR_GAP)})
+    jobs = product(families, targets)
+    sketches = progress.tracked_map("sets of empty orbitals", lambda job: _sketch(bench, bands, *job), jobs)
+    return sorted(filter(None, sketches), key=lambda c: (c.tier, round(c.first_spread, 3)))
+
+
+def _pick(
+    bench: Workbench, bands: Array, candidates: list[_Candidate], strict: bool
+) -> tuple[_Candidate, float, float] | None:
     """The fewest orbitals that interpolate well and fit the supercell, and of those the best localised.
 
     More orbitals would always localise better, but only by mixing in states far above the gap.
@@ -78,27 +98,26 @@ def _pick(bench: Workbench, bands: Array, candidates: list[_Candidate]) -> tuple
     supercell = bench.bands.mesh.supercell(bench.model.structure.cell)
     largest = largest_spread(supercell)
     seen = []
-    for _, tier in islice(groupby(candidates, key=lambda c: c.tier), _TIERS):
-        batch = list(tier)[:_PER_TIER]
-        outcomes = progress.tracked_map("empty orbitals", lambda c: _outcome(bench, bands, c), batch)
+    tiers = [list(tier)[:_PER_TIER] for _, tier in groupby(candidates, key=lambda c: c.tier)]
+    whole, partial = ([tier for tier in tiers if tier[0].holds_lowest_band == holds] for holds in (True, False))
+    for batch in whole[:_TIERS] + partial[:_TIERS]:
+        outcomes = progress.tracked_map("empty orbitals", lambda c: _outcome(bench, bands, c, strict), batch)
         seen += [(c, *outcome) for c, outcome in zip(batch, outcomes, strict=True) if outcome]
         if good := [entry for entry in seen if entry[1] <= largest and entry[2] <= ERROR_ALLOWED]:
             return min(good, key=lambda entry: round(entry[1], 2))
-    if not seen:
-        raise CalculationError(
-            "No automatic set of empty orbitals keeps the crystal's symmetry and holds the conduction edge. Raise "
-            "dft.num_bands, try another kmesh, or give [[wannier.blocks]] in the input (docs/wannier.md)."
-        )
-    return min(seen, key=lambda entry: round(max(entry[1] / largest, entry[2] / ERROR_ALLOWED), 2))
+    return min(seen, key=lambda entry: round(max(entry[1] / largest, entry[2] / ERROR_ALLOWED), 2), default=None)
 
 
-def _families(bench: Workbench, bands: Array) -> Iterator[_Family]:
+def _families(bench: Workbench, bands: Array, strict: bool) -> Iterator[_Family]:
     """Parts of the atoms' unfilled shells, antibonding functions, and s functions in the holes of the structure."""
     for index, shell in enumerate(bench.shells):
         weights = np.abs(bench.projections(shell.lines())[..., : 2 * shell.l + 1]) ** 2
         empty = weights[:, bands].sum(axis=1).mean(axis=0)
         levels = np.einsum("kmn,km->n", weights[:, bands], bench.energies[:, bands]) / (len(weights) * empty + 1e-12)
-        useful = [members for members in shell.orbit.closed_sets(shell.l) if empty[members[0]] > 0.02]
+        sets = shell.orbit.closed_sets(shell.l)
+        if not strict:
+            sets += [(m,) for m in range(2 * shell.l + 1) if all(m not in members for members in sets)]
+        useful = [members for members in sets if empty[members[0]] > 0.02]
         useful = [members for members in useful if weights[:, : bands[0], members[0]].sum(axis=1).mean() < 0.8]
         classes: dict[int, str] = {}
         for members in sorted(useful, key=lambda members: round(levels[members[0]], 5)):  # the lowest 1, 2, … sets
@@ -126,12 +145,11 @@ def _clear_of_levels(bench: Workbench, energy: float) -> float:
     return float(energy)
 
 
-def _sketch(bench: Workbench, bands: Array, family: _Family) -> _Candidate | None:
-    """The windows for a family, and a first measure of it. None if it cannot describe the lowest empty bands."""
+def _sketch(bench: Workbench, bands: Array, family: _Family, wanted: float) -> _Candidate | None:
+    """The windows for a family that freeze the states up to `wanted`, and a first measure of it. None if unfit."""
     size, energies, everywhere = len(family.classes), bench.energies[:, bands], bench.all_energies[:, bands]
     edge = everywhere.min()
-    # Frozen: the whole lowest band and all that is near the gap, but never more states than there are orbitals.
-    wanted = max(everywhere[:, 0].max(), edge + NEAR_GAP)
+    # Frozen: never more states than there are orbitals.
     frozen_max = _clear_of_levels(bench, min(wanted + 1.25 * FROZEN_FADE, energies[:, size].min() - 2 * DEGENERATE))
     projections = bench.projections(family.lines)[:, bands]
     strengths = np.linalg.svd(projections, compute_uv=False)
@@ -153,15 +171,22 @@ def _sketch(bench: Workbench, bands: Array, family: _Family) -> _Candidate | Non
         return None
     guides = np.array([trial.centre for trial in bench.trials(family.lines)]) @ bench.model.structure.cell
     first = spread(bench.overlaps.of_bands(bands).in_gauge(subspace @ nearest_unitary(within)), guides)
-    return _Candidate(family, frozen_max, window_max, float(first.spreads.mean()), frozen_max > wanted)
+    return _Candidate(
+        family, frozen_max, window_max, float(first.spreads.mean()), frozen_max > max(wanted, everywhere[:, 0].max())
+    )
 
 
-def _outcome(bench: Workbench, bands: Array, candidate: _Candidate) -> tuple[float, float] | None:
-    """The mean spread and the interpolation error near the gap. None if equivalent orbitals come out unequal."""
+def _outcome(bench: Workbench, bands: Array, candidate: _Candidate, strict: bool) -> tuple[float, float] | None:
+    """The mean spread and the interpolation error near the gap. None if equivalent orbitals come out unequal.
+
+    The last resort is not localised, since that would mix the members of a shell, and is not held to symmetry.
+    """
     windows = {"window": (-np.inf, candidate.window_max), "frozen": (-np.inf, candidate.frozen_max)}
-    block = bench.attempt(bands, candidate.family.lines, True, **windows)
+    block = bench.attempt(bands, candidate.family.lines, strict, **windows)
     classes = np.array(candidate.family.classes)
-    if block is None or any(np.ptp(block.spreads[classes == c]) > 1e-3 * block.spreads.mean() for c in set(classes)):
+    if block is None or (
+        strict and any(np.ptp(block.spreads[classes == c]) > 1e-3 * block.spreads.mean() for c in set(classes))
+    ):
         return None
     return float(block.spreads.mean()), _error_near_gap(bench, block)
 

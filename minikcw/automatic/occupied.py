@@ -36,7 +36,7 @@ def choose_occupied(bench: Workbench) -> list[Choice]:
     least = MOLECULE_GAP if bench.model.isolated else BLOCK_GAP
     groups = np.split(np.arange(energies.shape[1]), np.flatnonzero(gaps > least) + 1)
     bonds = [line for orbit in bench.bonds for line in orbit.lines(0, [0])]
-    bench.projections([*bonds, *(line for shell in bench.shells for line in shell.lines())])
+    bench.prepare([*bonds, *(line for shell in bench.shells for line in shell.lines())])
     chosen = [_best(bench, group, bonds) for group in groups]
 
     for upper in range(len(groups) - 1, 0, -1):

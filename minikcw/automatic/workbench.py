@@ -89,12 +89,16 @@ class Workbench:
         return parse_projections(list(lines), self.model.structure, self.model.pseudos)
 
     def projections(self, lines: list[str]) -> Array:
-        """A_mn(k) on all bands. Lines are remembered, and it is cheapest to ask for many at once."""
+        """A_mn(k) on all bands."""
+        self.prepare(lines)
+        return np.concatenate([self._projections[line] for line in lines], axis=2)
+
+    def prepare(self, lines: list[str]) -> None:
+        """Projections are remembered, and it is cheapest to compute many at once."""
         if new := [line for line in dict.fromkeys(lines) if line not in self._projections]:
             ends = np.cumsum([len(self.trials([line])) for line in new])
             parts = np.split(project(self.model, self.bands, self.trials(new)), ends[:-1], axis=2)
             self._projections.update(zip(new, parts, strict=True))
-        return np.concatenate([self._projections[line] for line in lines], axis=2)
 
     def attempt(self, bands: Array, lines: list[str], localize: bool, **windows: Any) -> WannierBlock | None:
         """The Wannier functions that these choices give, or None if they fail."""
