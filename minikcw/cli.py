@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that --help answers at once."""
 
 import argparse
+import gc
 import json
 import os
 import sys
@@ -177,7 +178,10 @@ def entry_point() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    # Importing the libraries makes many objects and no garbage, and looking for cycles among them slows a short run.
+    gc.set_threshold(200_000)
     status = main()
+    gc.freeze()
     if status:  # do not wait for tasks that workers are still busy with
         sys.stdout.flush()
         sys.stderr.flush()

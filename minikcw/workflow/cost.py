@@ -30,14 +30,17 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     projectors = sum(len(model.pseudos[symbol].strengths) for symbol in model.structure.symbols) // 2  # they are real
     padded = -(-occupied // LANES) * LANES
     orbitals = occupied + min(plan.num_bands - occupied, 2 * len(model.structure.symbols))
-    full, coarse = model.band_grid().size, model.band_grid(model.shortcuts.coarse_grid).size
+    # Grids are sized from the cell alone, because building a basis that is too large is what must not happen.
+    least = float(np.prod(2 * model.wave_radius * np.linalg.norm(model.structure.cell, axis=1) / np.pi))
+    full = 1.3 * least
+    coarse = full / 5 if model.shortcuts.coarse_grid and not model.isolated else full
     order, nk = len(model.symmetry), len(plan.mesh)
     word = np.dtype(model.shortcuts.dtype).itemsize
 
     def irreducible(count: float) -> float:
         return min(count, count / order + count ** (2 / 3) / 4 + 1)
 
-    def step(ffts: float, grid: int, columns: int) -> float:
+    def step(ffts: float, grid: float, columns: int) -> float:
         """One band through some FFTs and through matrix products with so many columns."""
         return ffts * grid * _SECONDS_PER_FFT_POINT + 8 * waves * columns * _SECONDS_PER_FLOP
 
@@ -50,7 +53,7 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     if settings.screening.coulomb == "gygi-baldereschi" and settings.screening.eps_inf is None:
         seconds += scf_k * 3 * padded * 28 * step(2.4, full, 2 * projectors + 4 * padded)
         needs.append(scf_k * word * (padded * (1.1 * full + 17 * waves) + projectors * waves))
-    needs.append(nk * word * (2 * waves * orbitals + 12 * waves + workers * 3 * model.least_grid.prod()))
+    needs.append(nk * word * (2 * waves * orbitals + 12 * waves + workers * 3 * least))
     if with_screening and settings.screening.alphas is None:
         pairs = orbitals * min(nk**2, (nk**2 + 4 * nk**1.5) / order)
         seconds += pairs * padded * (9 * step(3, coarse, 2 * projectors + 4 * bands) + step(3, full, 4 * projectors))
@@ -59,7 +62,7 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     if settings.bands.smooth and plan.path:
         points = irreducible(8 * nk) + len(plan.path.kpoints) + 60
         seconds += points * bands * 8 * step(2, full, 2 * projectors + 10 * bands)
-    grids = (20 + 25 * model.xc.functional.has_gradient + 12 * workers + order) * 16 * model.least_grid.prod()
+    grids = (20 + 25 * (settings.dft.functional == "pbe") + 12 * workers + order) * 16 * least
     return Cost(2 + seconds / workers, _BASE_BYTES + grids + stored + max(needs))
 
 
