@@ -97,6 +97,7 @@ def test_given_alphas_are_followed(qe_folder, cache):
         ("nscf.in", "nbnd=20", "nbnd=20, lspinorb=.true.", "spin–orbit"),
         ("scf.out", "ewald contribution", "smearing contrib. (-TS)   =  -0.002 Ry\newald contribution", "smearing"),
         ("scf.out", r"!    total", "     total", "did not finish"),
+        ("block1.wout", r"0\.678875,", "", "damaged"),
         ("kcw-screen.in", "nmix=4", "fix_orb=.true.", "fix_orb"),
         ("block1.win", "spin = up", "spinors = true", "spinors"),
     ],

@@ -60,6 +60,8 @@ def _find(source: str | os.PathLike[str]) -> Path:
 def _read(path: Path) -> dict[str, Any]:
     """The kind of file is told from its content where the name does not say."""
     text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty. Give a file that holds a structure.")
     if path.suffix.lower() == ".toml" or re.search(r"(?im)^[ \t]*\[structure\]", text):
         try:
             return tomllib.loads(text)

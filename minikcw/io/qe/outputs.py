@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from minikcw.errors import InputError
 from minikcw.units import BOHR_ANGSTROM, Array
 
 _NUMBER = r"(?:[-+]?\d*\.\d+(?:[Ee][-+]?\d+)?|NaN|\*{4,})"
@@ -25,6 +26,12 @@ class Output:
         """The number after the last occurrence of a pattern."""
         found = re.findall(rf"{label}\s*({_NUMBER})", self.text)
         return float(_numbers(found[-1])[0]) if found else None
+
+    def exactly(self, count: int, text: str) -> Array:
+        """The numbers in a piece of this file."""
+        if len(values := _numbers(text)) != count:
+            raise InputError(f"{self.path} is damaged at {text.strip()[:60]!r}. Get a fresh copy, or run it again.")
+        return values
 
     @property
     def prefix(self) -> str:
@@ -53,10 +60,12 @@ class PwOutput(Output):
         ending = re.split(r"End of (?:self-consistent|band structure) calculation", self.text)[1:]
         blocks = re.findall(r"k =([-\d. ]+)\( *\d+ PWs\) +bands \(ev\):([-+\d.\s*Na]+)", "".join(ending[-1:]))
         # The list in the header has three more digits than the ones above the levels.
-        precise = np.array([_numbers(k) for k in re.findall(r"k\( *\d+\) = \(([-\d. ]+)\)", self.text)]).reshape(-1, 3)
+        precise = np.array([self.exactly(3, k) for k in re.findall(r"k\( *\d+\) = \(([-\d. ]+)\)", self.text)]).reshape(
+            -1, 3
+        )
         levels = []
         for text, energies in blocks:
-            distances = np.abs(precise - (k := _numbers(text))).max(axis=1)
+            distances = np.abs(precise - (k := self.exactly(3, text))).max(axis=1)
             levels.append((precise[distances.argmin()] if distances.min(initial=1) < 1e-4 else k, _numbers(energies)))
         return levels
 
@@ -64,14 +73,14 @@ class PwOutput(Output):
 class PhOutput(Output):
     def dielectric_tensor(self) -> Array | None:
         found = re.findall(r"[Dd]ielectric constant in cartesian axis.*\s+((?:\(.*\)\s+){3})", self.text)
-        return _numbers(found[-1]).reshape(3, 3) if found else None
+        return self.exactly(9, found[-1]).reshape(3, 3) if found else None
 
 
 class WannierOutput(Output):
     @property
     def _final(self) -> Array:
         rows = re.findall(r"WF centre and spread +\d+ +(\(.*)", self.text.rpartition("Final State")[2])
-        return np.array([_numbers(row) for row in rows]).reshape(-1, 4)
+        return np.array([self.exactly(4, row) for row in rows]).reshape(-1, 4)
 
     @property
     def spreads(self) -> Array:
@@ -95,7 +104,7 @@ class KcwOutput(Output):
     def screening(self) -> dict[int, Array]:
         """Relaxed and unrelaxed (Ry), α and self-Hartree (Ry), by the orbital's number."""
         found = re.findall(r"iwann\*? *= *(\d+) +(relaxed =.*alpha =.*self Hartree =.*)", self.text)
-        return {int(n): _numbers(line) for n, line in found}
+        return {int(n): self.exactly(4, line) for n, line in found}
 
     def alphas_read(self) -> Array:
         return _numbers(" ".join(re.findall(r"iwann = *\d+ +alpha = *(\S+)", self.text)))
@@ -104,9 +113,9 @@ class KcwOutput(Output):
         """Cartesian k in 2π/alat with its KI levels in eV."""
         parts = re.split(r"k =([-\d. ]+)band energies \(ev\):", self.text)
         rows = (re.findall(r"(?m)^ *KI(?:\[2nd\])? +([-\d.*Na][-\d. *Na]*)$", part) for part in parts[2::2])
-        return [(_numbers(k), _numbers(" ".join(row))) for k, row in zip(parts[1::2], rows, strict=True) if row]
+        return [(self.exactly(3, k), _numbers(" ".join(row))) for k, row in zip(parts[1::2], rows, strict=True) if row]
 
     def interpolated(self) -> list[tuple[Array, Array]]:
         """k as in the input's K_POINTS, with its KI levels in eV."""
         found = re.findall(r"interpolated eigenvalues at k=([-\d. ]+)\n([-\d.\s*]+)", self.text)
-        return [(_numbers(k), _numbers(levels)) for k, levels in found]
+        return [(self.exactly(3, k), _numbers(levels)) for k, levels in found]
