@@ -9,7 +9,7 @@ The names below are imported when first used, which keeps the command line quick
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from minikcw.errors import CalculationError, InputError, MinikcwError
+from minikcw.errors import CalculationError, DoubtfulResult, InputError, MinikcwError
 
 if TYPE_CHECKING:
     from minikcw.crystal.kmesh import KMesh
@@ -61,7 +61,8 @@ _HOMES = {
 }
 
 __all__ = [
-    "CalculationError", "InputError", "KMesh", "KohnSham", "MinikcwError", "Result", "ScreeningProblem",
+    "CalculationError", "DoubtfulResult", "InputError", "KMesh", "KohnSham", "MinikcwError", "Result",
+    "ScreeningProblem",
     "bands_on_mesh", "compare", "converge", "dielectric_tensor", "export_qe", "finite_difference", "hxc_kernel",
     "ki_hamiltonian", "load_settings", "make_block", "make_plan", "orbital_densities", "run", "scf",
     "screening_parameters", "showing_progress", "solve_bands", "validate", "wannier_orbitals", "workers",

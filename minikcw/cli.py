@@ -5,12 +5,13 @@ import gc
 import json
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from minikcw import __version__
-from minikcw.errors import MinikcwError
+from minikcw.errors import DoubtfulResult, MinikcwError
 from minikcw.stage_names import STAGES
 
 
@@ -161,7 +162,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     args = build_parser().parse_args(arguments)
     try:
-        return int(args.action(args))
+        with warnings.catch_warnings(action="ignore", category=DoubtfulResult):  # each command prints them itself
+            return int(args.action(args))
     except MinikcwError as error:
         print(f"minikcw: {error}", file=sys.stderr)
         return error.exit_status

@@ -1,4 +1,4 @@
-"""The two ways in which a run can fail. Each message names the cause and the remedy."""
+"""The ways in which a run can fail or be in doubt. Each message names the cause and the remedy."""
 
 
 class MinikcwError(Exception):
@@ -15,3 +15,7 @@ class InputError(MinikcwError, ValueError):
 
 class CalculationError(MinikcwError, RuntimeError):
     """A stage did not converge, or its result could not be stored."""
+
+
+class DoubtfulResult(UserWarning):
+    """`minikcw.run` issues one for each entry of the result's `warnings`."""

@@ -92,7 +92,8 @@ def test_a_job_is_refused_when_memory_is_short(monkeypatch):
 
 def test_doubtful_results_come_with_warnings():
     wide = blocks(VALENCE, CONDUCTION | {"projections": ["f=0,0,0:s;p:z=1,2,3"], "localize": False})
-    result = minikcw.run(silicon(**wide, screening={"alphas": [0.2] * 7 + [-0.4]}))
+    with pytest.warns(minikcw.DoubtfulResult):
+        result = minikcw.run(silicon(**wide, screening={"alphas": [0.2] * 7 + [-0.4]}))
     for cause in ("α is outside (0, 1] for orbital 8", "too large for the supercell", "Degenerate levels are split"):
         assert any(cause in warning for warning in result.warnings)
         assert cause in str(result)

@@ -74,6 +74,19 @@ def test_a_partial_folder_is_checked_as_far_as_it_goes(qe_folder, cache):
     assert {row.stage for row in verdict.rows} == {"scf"}
 
 
+def test_wannier90_alone_is_checked_even_for_some_of_the_bands(qe_folder, cache):
+    for path in [*qe_folder.glob("kcw*"), *qe_folder.glob("block1*")]:
+        path.unlink()
+    verdict = minikcw.validate(qe_folder, out=cache)
+    assert verdict.agrees
+    assert verdict.rows[-1].quantity == "spread (Å²)"
+
+
+def test_an_output_without_its_input_is_not_passed_in_silence(qe_folder, cache):
+    (qe_folder / "kcw-ham.in").unlink()
+    assert "kcw-ham.out was not compared" in minikcw.validate(qe_folder, out=cache).warnings[-1]
+
+
 def test_qes_own_orbitals_give_alpha_to_2e_5(qe_folder, cache):
     for path in qe_folder.glob("block*"):
         path.unlink()

@@ -52,6 +52,8 @@ def states_within(energies: Array, window: tuple[float, float]) -> Array:
 def check_block(block: Block, energies: Array, kpoints: Array) -> tuple[Array, Array]:
     """Refuse an ill-defined block. Returns which of its states lie in the outer and in the frozen window."""
     size, own = len(block.trials), energies[:, block.bands]
+    if not 0 < size <= len(block.bands):
+        raise InputError(f"{block.name} has {size} trial orbitals. Give at least one, and at most one for each band.")
     inside = states_within(own, block.window)
     frozen = states_within(own, block.frozen) & inside
 

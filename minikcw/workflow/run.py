@@ -3,13 +3,14 @@
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from minikcw import parallel, progress
-from minikcw.errors import InputError, MinikcwError
+from minikcw.errors import DoubtfulResult, InputError, MinikcwError
 from minikcw.io.checkpoint import Checkpoint
 from minikcw.io.files import exclusive
 from minikcw.io.input import load_settings
@@ -37,7 +38,10 @@ def run(
     `changes` override those keys: `kmesh=(4, 4, 4)`, `ecutwfc_ry=40`, `screening={"rpa": True}`.
     With `out`, results and checkpoints go to that folder, and running again resumes.
     """
-    return _run(source, out, workers, stop_after, changes, None)
+    result = _run(source, out, workers, stop_after, changes, None)
+    for warning in result.warnings:
+        warnings.warn(warning, DoubtfulResult, stacklevel=2)
+    return result
 
 
 def run_on_ranks(

@@ -70,15 +70,8 @@ class Stages:
             getattr(self, need)
         given, dft = self.plan.settings.structure, self.plan.settings.dft
         pseudos = {symbol: pseudo.sha256 for symbol, pseudo in self.model.pseudos.items()}
-        model = [
-            given.cell_angstrom,
-            given.symbols,
-            given.fractional,
-            pseudos,
-            dft.ecutwfc_ry,
-            dft.ecutrho_ry,
-            self.model.grid,
-        ]
+        model: list[Any] = [given.cell_angstrom, given.symbols, given.fractional, pseudos]
+        model += [dft.ecutwfc_ry, dft.ecutrho_ry, self.model.grid]
         return [model, self.model.isolated, self.plan.settings.shortcuts, self.checkpoint.after(*needs), inputs]
 
     def variant(self, changes: dict[str, Any], keep: list[str]) -> "Stages":
@@ -240,7 +233,11 @@ class Stages:
     @cached_property
     def hamiltonian(self) -> KiHamiltonian:
         ki, screening = self.plan.settings.ki, self.screening
-        inputs = [ki, self._kernel_options, screening.unrelaxed, screening.relaxed, screening.madelung]
+        inputs = [
+            ki,
+            self._kernel_options,
+            np.round([*screening.unrelaxed, *screening.relaxed, screening.madelung], 12),
+        ]
 
         def compute() -> KiHamiltonian:
             return ki_hamiltonian(self.model, self.bands, self.orbitals, self.kernel, screening, **ki.model_dump())

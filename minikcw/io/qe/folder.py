@@ -66,6 +66,13 @@ class QeFolder:
         ranked = sorted(self.wins, key=lambda win: (not win.spin_down, win.path.with_suffix("") in beside))
         return [win for _, win in sorted({win.block["bands"]: win for win in ranked}.items())]
 
+    def output_of(self, win: Win, invariant_spread: float) -> WannierOutput | None:
+        """The one of the same name. Where the files were renamed, the one nearest to this Ω_I (Å²)."""
+        fitting = [output for output in self.wouts if len(output.spreads) == win.num_wann]
+        if any(other.path.with_suffix(".wout") in self.files for other in self.wins):
+            fitting = [output for output in fitting if output.path.with_suffix("") == win.path.with_suffix("")]
+        return min(fitting, key=lambda output: abs(output.invariant_spread - invariant_spread), default=None)
+
     def named(self, name: str, near: Path) -> Path | None:
         """A file that a program opens by a fixed name, preferably beside that program's input."""
         matches = [path for path in self.files if path.name == name]

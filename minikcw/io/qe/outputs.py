@@ -1,5 +1,6 @@
 """The numbers in the outputs of pw.x, ph.x, wannier90.x and kcw.x, in those programs' units."""
 
+import hashlib
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from minikcw.errors import InputError
+from minikcw.io.text import decode, read_bytes
 from minikcw.units import BOHR_ANGSTROM, Array
 
 _NUMBER = r"(?:[-+]?\d*\.\d+(?:[Ee][-+]?\d+)?|NaN|\*{4,})"
@@ -49,11 +51,13 @@ class PwOutput(Output):
         found = re.search(r"Dense +grid:.*FFT dimensions: \( *(\d+), *(\d+), *(\d+)\)", self.text)
         return [int(n) for n in found.groups()] if found else None
 
-    @property
-    def checksums(self) -> dict[str, str]:
-        """The MD5 of each pseudopotential that was read, by the file's name."""
-        found = re.findall(r"read from file:\s+(\S+)\s+MD5 check sum: ([0-9a-f]{32})", self.text)
-        return {Path(name).name: md5 for name, md5 in found}
+    def read_another(self, pseudopotential: Path) -> bool:
+        """Whether pw.x lists another checksum for a file of this name. Other line ends do not make another file."""
+        listed = re.findall(r"read from file:\s+(\S+)\s+MD5 check sum: ([0-9a-f]{32})", self.text)
+        data = read_bytes(pseudopotential)
+        forms = (data, text := decode(data).encode(), text.replace(b"\n", b"\r\n"))
+        sums = {hashlib.md5(form, usedforsecurity=False).hexdigest() for form in forms}
+        return any(Path(name).name == pseudopotential.name and md5 not in sums for name, md5 in listed)
 
     def eigenvalues(self) -> list[tuple[Array, Array]]:
         """Cartesian k in 2π/alat with its levels in eV, for each spin in turn. Empty where pw.x did not print them."""
@@ -109,10 +113,10 @@ class KcwOutput(Output):
     def alphas_read(self) -> Array:
         return _numbers(" ".join(re.findall(r"iwann = *\d+ +alpha = *(\S+)", self.text)))
 
-    def eigenvalues(self) -> list[tuple[Array, Array]]:
-        """Cartesian k in 2π/alat with its KI levels in eV."""
+    def eigenvalues(self, kind: str) -> list[tuple[Array, Array]]:
+        """Cartesian k in 2π/alat with its "KS" or its "KI" levels in eV."""
         parts = re.split(r"k =([-\d. ]+)band energies \(ev\):", self.text)
-        rows = (re.findall(r"(?m)^ *KI(?:\[2nd\])? +([-\d.*Na][-\d. *Na]*)$", part) for part in parts[2::2])
+        rows = (re.findall(rf"(?m)^ *{kind}(?:\[2nd\])? +([-\d.*Na][-\d. *Na]*)$", part) for part in parts[2::2])
         return [(self.exactly(3, k), _numbers(" ".join(row))) for k, row in zip(parts[1::2], rows, strict=True) if row]
 
     def interpolated(self) -> list[tuple[Array, Array]]:

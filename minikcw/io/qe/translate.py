@@ -33,7 +33,7 @@ def ground_state_keys(run: PwRun, folder: QeFolder) -> dict[str, Any]:
 
 def run_settings(folder: QeFolder, qe_orbitals: bool) -> dict[str, Any]:
     main, wins = main_run(folder), folder.blocks()
-    kcw = folder.kcw_input("screen") or folder.kcw_input("ham")
+    kcw = folder.kcw_input("screen") or folder.kcw_input("ham") or folder.kcw_input("wann2kcw")
     settings = ground_state_keys(main, folder)
     settings["kmesh"], settings["ki"] = (1, 1, 1), {"hermitian": "upper"}
     settings["bands"] = {"smooth": False, "kpoints": [(0, 0, 0)]}
@@ -57,7 +57,8 @@ def run_settings(folder: QeFolder, qe_orbitals: bool) -> dict[str, Any]:
                 raise InputError(
                     f"In {win.path}: minikcw does not have {win.unsupported[0]}. Use --qe-orbitals to take QE's."
                 )
-        wannier = {"orbitals": "wannier", "absolute_windows": True, "blocks": [win.block for win in wins]}
+        blocks = [win.block for win in wins] if folder.kcw_inputs else []
+        wannier = {"orbitals": "wannier", "absolute_windows": True, "blocks": blocks}
         settings["kmesh"] = wins[0].mesh
         num_bands = max(num_bands, wins[-1].block["bands"][1])
     settings["dft"]["num_bands"] = num_bands or None
