@@ -11,7 +11,7 @@ class Shortcuts:
     time_reversal: bool = True  # and by k → −k
     empty_bands: bool = True  # precondition the response with the empty bands already computed
     single_precision: bool = True  # iterate in complex64
-    coarse_grid: bool = True  # iterate on a coarse grid, then evaluate on the full one
+    coarse_grid: bool = True  # iterate on a coarse grid, then evaluate on a fine one
     supercell: bool = True  # do sums over k and q as products in the supercell
 
     @classmethod

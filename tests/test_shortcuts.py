@@ -46,7 +46,7 @@ def test_the_shortcuts_are_really_taken():
     assert [orbital.same_as for orbital in default("non-symmorphic").orbitals] == [1, 2, 3, 3] * 2
     stages = default("mesh breaks the point group").stages
     assert 2 < len(stages.bands.group) < len(stages.model.symmetry)
-    assert stages.model.band_grid(coarse=True).size < stages.model.band_grid().size / 2
+    assert stages.model.band_grid("coarse").size < stages.model.band_grid().size / 2
 
 
 def test_results_do_not_depend_on_the_number_of_workers():

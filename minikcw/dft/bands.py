@@ -61,7 +61,7 @@ def refine(
     """Iterate in the cheapest precision that reaches the tolerances. Also returns whether they were reached."""
     shortcuts = kohn_sham.model.shortcuts
     dtype = shortcuts.dtype if tolerances.min() >= _SINGLE_PRECISION_LIMIT else np.complex128
-    hamiltonian = kohn_sham.at(basis, dtype, coarse and shortcuts.coarse_grid, projectors)
+    hamiltonian = kohn_sham.at(basis, dtype, coarse, projectors)
     energies, coefficients, converged = davidson(hamiltonian, guess, tolerances, max_iterations)
     return BlochStates(basis, coefficients, energies), converged
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from minikcw import parallel
-from minikcw.dft.model import Model
+from minikcw.dft.model import Fineness, Model
 from minikcw.dft.projectors import NonlocalPotential
 from minikcw.planewaves import loops
 from minikcw.planewaves.bandgrid import BandGrid, FieldMap, Placement, real_type
@@ -60,9 +60,9 @@ class KohnSham:
         self.model, self.potential = model, potential
         self._on_grid: dict[tuple[BandGrid, type], Array] = {}
 
-    def on_grid(self, dtype: type, coarse: bool) -> tuple[BandGrid, Array]:
+    def on_grid(self, dtype: type, fineness: Fineness) -> tuple[BandGrid, Array]:
         """The band grid, and the local potential on it, divided by the number of points."""
-        key = grid, real = self.model.band_grid(coarse), real_type(dtype)
+        key = grid, real = self.model.band_grid(fineness), real_type(dtype)
         if key not in self._on_grid:
             self._on_grid[key] = FieldMap(grid, self.model.density_basis).potential(self.potential, real)
         return grid, self._on_grid[key]
@@ -76,7 +76,7 @@ class KohnSham:
     ) -> Hamiltonian:
         """`projectors` saves computing them again for a basis that was used before."""
         model, real = self.model, real_type(dtype)
-        grid, potential = self.on_grid(dtype, coarse)
+        grid, potential = self.on_grid(dtype, "coarse" if coarse else "full")
         return Hamiltonian(
             kinetic=(basis.squares / 2).astype(real),
             projectors=(projectors or NonlocalPotential.at(model, basis)).astype(dtype),

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -20,9 +21,16 @@ from minikcw.planewaves.radial import BesselTable, shells_at_origin
 from minikcw.shortcuts import Shortcuts
 from minikcw.units import Array, Triple
 
-# What aliases on the coarse grid are the bands' tails near the cutoff. So the less kinetic energy (Hartree) the cutoff
-# takes from the atoms' orbitals, the smaller the grid's side may be, as a fraction of the side that has no aliasing.
-_COARSE_FRACTIONS = {1e-3: 0.52, 3.5e-2: 0.58, np.inf: 0.75}
+# The response is iterated on a coarse grid, and its energy then evaluated on one that is exact to 1e-6 in α. What
+# aliases are the bands' tails near the cutoff. So the less kinetic energy (Hartree) the cutoff takes from the atoms'
+# orbitals, the smaller the sides of the two grids may be, as fractions of the side that has no aliasing at all.
+_GRID_FRACTIONS = {
+    2e-5: {"coarse": 0.52, "final": 0.70},
+    1e-3: {"coarse": 0.52, "final": 0.85},
+    3.5e-2: {"coarse": 0.58, "final": 0.85},
+    np.inf: {"coarse": 0.75, "final": 1.0},
+}
+Fineness = Literal["coarse", "final", "full"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,20 +113,18 @@ class Model:
         return triple([smooth_size(int(n), int(f)) for n, f in zip(least, factors, strict=True)])
 
     @cached_property
-    def _coarse_fraction(self) -> float:
+    def _grid_fractions(self) -> dict[str, float]:
+        """A molecule has only the full grid: f_xc is so large in its vacuum that it would magnify the aliasing."""
+        if self.isolated or not self.shortcuts.coarse_grid:
+            return {}
         lost = max(pseudo.energy_lost_at(self.ecutwfc_ry) for pseudo in self.pseudos.values())
-        return next(fraction for limit, fraction in _COARSE_FRACTIONS.items() if lost <= limit)
+        return next(fractions for limit, fractions in _GRID_FRACTIONS.items() if lost <= limit)
 
-    def band_grid(self, coarse: bool = False) -> BandGrid:
-        """The grid on which potentials act on bands, for any k or k + q with coordinates in [−1, 1].
-
-        A molecule has no coarse grid: f_xc is so large in its vacuum that it would magnify the aliasing.
-        """
+    def band_grid(self, fineness: Fineness = "full") -> BandGrid:
+        """A grid on which potentials act on bands, for any k or k + q with coordinates in [−1, 1]."""
         extent = self.wave_radius * np.linalg.norm(self.structure.cell, axis=1) / (2 * np.pi)
-        points = np.maximum(np.ceil(self._coarse_fraction * self.least_grid), np.floor(2 * extent) + 1)
-        return BandGrid.at_least(
-            points if coarse and not self.isolated else self.least_grid, np.floor(extent + 1 + 1e-6)
-        )
+        points = np.ceil(self._grid_fractions.get(fineness, 1) * self.least_grid)
+        return BandGrid.at_least(np.maximum(points, np.floor(2 * extent) + 1), np.floor(extent + 1 + 1e-6))
 
     @cached_property
     def image_correction(self) -> Array:

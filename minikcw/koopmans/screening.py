@@ -77,9 +77,8 @@ class ScreeningProblem:
         group = density.group.keeping_point(mesh.points[density.qpoints[task.q]])
         return group, irreducible_wedge(mesh, group)
 
-    def prepare_states(self, coarse: bool | None = None) -> list[ResponseStates]:
+    def prepare_states(self, coarse: bool = True) -> list[ResponseStates]:
         """The states of the whole mesh, which all tasks share."""
-        coarse = self.kohn_sham.model.shortcuts.coarse_grid if coarse is None else coarse
         indices = range(len(self.bands.mesh))
         return list(parallel.map_(lambda k: prepare(self.kohn_sham, self.bands.at(k), coarse), indices))
 

@@ -143,8 +143,8 @@ class Sternheimer:
         return minimise(partial(self.apply, kernel), self.precondition, b, tolerance, max_iterations, relative)
 
     def exact_energies(self, kernels: Sequence[Kernel], potentials: Sequence[Array], xs: Sequence[Array]) -> Array:
-        """E[x] on the full grid, for several channels of a scalar perturbation. Its error is second order in x's."""
-        grid, potential = self.kohn_sham.on_grid(self.dtype, coarse=False)
+        """E[x] on a fine grid, for several channels of a scalar perturbation. Its error is second order in x's."""
+        grid, potential = self.kohn_sham.on_grid(self.dtype, "final")
         fft, scratch = grid.transformer(self.dtype), np.zeros_like(xs[0][0])
         u, energies = np.empty_like(fft.buffer), np.zeros(len(xs))
         on_grid: Array = np.zeros((len(xs), *grid.field_shape), self.dtype)

@@ -33,7 +33,6 @@ class Preset:
 
 PRESETS = {"quick": Preset(1e-2, 9.0, 13.0), "normal": Preset(1e-3, 12.0, 19.0), "precise": Preset(1e-4, 17.0, 26.0)}
 LEAST_CUTOFF_RY = {"quick": 20, "normal": 30, "precise": 40}  # empty states need this much, however soft the atoms
-_HEXAGONAL = np.array([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])  # |cosines| between the axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,9 +175,6 @@ def _mesh_for(model: Model, side_angstrom: float, shifted: bool = False) -> Trip
     if model.isolated:
         return 1, 1, 1
     lengths = np.linalg.norm(model.structure.cell, axis=1)
-    unit = model.structure.cell / lengths[:, None]
-    if shifted and np.allclose(np.abs(unit @ unit.T), _HEXAGONAL, atol=1e-4):
-        lengths[:2] *= np.sqrt(3)  # in a hexagonal plane, symmetry triples the shifted points
     counts = np.ceil(side_angstrom / (lengths * BOHR_ANGSTROM) - 1e-6)
     return triple(np.minimum(counts + counts % 2 * shifted, limits.MESH_SIDE))
 
