@@ -10,7 +10,7 @@ import psutil
 import minikcw
 from minikcw.crystal.checks import space_group_name
 from minikcw.crystal.symmetry import TOLERANCE
-from minikcw.dft.bands import DEGENERATE, band_gap
+from minikcw.dft.bands import band_gap
 from minikcw.koopmans.zone import density_of_states
 from minikcw.stage_names import STAGES
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, HARTREE_RY, Array
@@ -18,6 +18,8 @@ from minikcw.workflow.plan import formula
 from minikcw.workflow.stages import Stages
 
 _AREA = BOHR_ANGSTROM**2
+# Symmetry makes levels equal to rounding error. Flat semicore bands come within 0.1 meV of each other by accident.
+_SAME_LEVEL = 1e-5 / HARTREE_EV
 
 
 def peak_memory_mb() -> float:
@@ -102,7 +104,7 @@ def _splitting(stages: Stages) -> float:
         worst = max(worst, np.ptp(energies[source == star], axis=0).max())
     for k in stages.bands.wedge.irreducible:
         levels, states = np.linalg.eigh(hamiltonian.dft[k])
-        for level in np.split(states, np.flatnonzero(np.diff(levels) > DEGENERATE / 10) + 1, axis=1):
+        for level in np.split(states, np.flatnonzero(np.diff(levels) > _SAME_LEVEL) + 1, axis=1):
             worst = max(worst, np.ptp(np.linalg.eigvalsh(level.conj().T @ hamiltonian.correction[k] @ level)))
     return float(worst)
 
