@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -29,15 +30,17 @@ def _warn(warnings: Sequence[str]) -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
+    from minikcw import parallel
+    from minikcw.report.painter import background_painter
     from minikcw.report.terminal import showing_progress
-    from minikcw.workflow.run import run_on_ranks
 
     output = {"orbitals": args.write_orbitals, "wannier90": args.write_wannier90}
-    output = {key: value for key, value in output.items() if value}
-    with showing_progress():
-        result = run_on_ranks(
-            args.input, _folder(args), args.workers, args.stop_after, output=output or None, **_changes(args)
-        )
+    changes = _changes(args) | {"output": {key: value for key, value in output.items() if value} or None}
+    has_spare_core = (args.workers or parallel.available_cores()) > 1 and parallel.launched_ranks() == 1
+    with background_painter() if has_spare_core else nullcontext() as painter, showing_progress():
+        from minikcw.workflow.run import run_on_ranks
+
+        result = run_on_ranks(args.input, _folder(args), args.workers, args.stop_after, painter, **changes)
     if result:
         if not (sys.stdout.isatty() and sys.stderr.isatty()):  # the summary repeats them
             _warn(result.warnings)

@@ -21,6 +21,11 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def launched_ranks() -> int:
+    """How many processes an MPI launcher started, this one included."""
+    return max(int(os.environ.get(name) or 1) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"))
+
+
 @contextmanager
 def workers(count: int | None = None) -> Iterator[None]:
     """Within this context, stages run on `count` threads (default: all cores). Results do not depend on it."""

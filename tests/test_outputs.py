@@ -15,6 +15,7 @@ import minikcw
 from minikcw.cli import main
 from minikcw.io.qe.save import read_u_matrices
 from minikcw.io.toml_writer import to_toml
+from minikcw.report.painter import background_painter
 from minikcw.stage_names import STAGES
 from minikcw.units import BOHR_ANGSTROM
 
@@ -82,6 +83,11 @@ def test_plots_and_jupyter(shown, tmp_path):
     assert (tmp_path / "bands.pdf").read_bytes().startswith(b"%PDF")
     assert result.plot_dos()._repr_png_().startswith(b"\x89PNG")
     assert f"<td>{result.ki.gap_ev:.3f}</td>" in result._repr_html_()
+
+
+def test_the_background_painter_draws_the_same_plot(shown):
+    with background_painter() as painter:
+        assert painter(shown[0].to_json()) == (shown[1] / "bands.png").read_bytes()
 
 
 def test_the_report_is_offline_and_keeps_users_text_as_text(tmp_path, silicon_upf):

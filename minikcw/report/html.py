@@ -8,7 +8,7 @@ import numpy as np
 
 from minikcw.io.results import Results
 from minikcw.io.toml_writer import to_toml
-from minikcw.report import plots, summary
+from minikcw.report import summary
 from minikcw.units import Array
 
 _STYLE = """
@@ -51,7 +51,7 @@ def _trace(values: Array, caption: str, logarithmic: bool = True) -> str:
     low = y.min() if logarithmic else 0.0
     y = 92 - 84 * (y - low) / max(y.max() - low, 1e-9)
     points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(np.linspace(8, 192, len(y)), y, strict=True))
-    line = f'<polyline points="{points}" fill="none" stroke="{plots.KI_COLOUR}" stroke-width="1.5"/>'
+    line = f'<polyline points="{points}" fill="none" stroke="#c0392b" stroke-width="1.5"/>'
     return f'<figure><svg width="198" height="100" role="img">{line}</svg>{_tag("figcaption", caption)}</figure>'
 
 
@@ -83,9 +83,8 @@ def _head(results: Results, plot: bytes | None) -> list[str]:
     ]
 
 
-def overview(results: Results) -> str:
+def overview(results: Results, plot: bytes | None) -> str:
     """The short form, for Jupyter."""
-    plot = plots.png(plots.band_figure(results)) if results.ki and results.dft.vbm_ev is not None else None
     body = "".join([*_head(results, plot), _table(summary.orbital_table(results))])
     return f'<style>{_STYLE}</style><div class="minikcw">{body}</div>'
 

@@ -3,7 +3,6 @@
 Rank 0 does every other stage, and alone reads and writes files. The other ranks wait in `serve`.
 """
 
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +12,6 @@ from minikcw import parallel
 from minikcw.errors import InputError
 from minikcw.koopmans.screening import Response, ScreeningProblem, Task
 
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _WAKE, _RESPONSE = 1, 2
 
 
@@ -39,8 +37,7 @@ class Ranks:
 
 def mpi_ranks() -> Ranks | None:
     """The ranks, if this process was started as one of several by an MPI launcher."""
-    size = max(int(os.environ.get(name) or 1) for name in _SIZE_VARIABLES)
-    if size == 1:
+    if parallel.launched_ranks() == 1:
         return None
     try:
         from mpi4py import MPI

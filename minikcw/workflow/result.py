@@ -9,6 +9,7 @@ from pydantic import PrivateAttr
 from minikcw.errors import InputError
 from minikcw.io.files import write_atomically
 from minikcw.io.results import Results
+from minikcw.report.painter import Painter
 from minikcw.report.summary import summary
 from minikcw.workflow.stages import Stages
 
@@ -37,7 +38,16 @@ class Result(Results):
     def _repr_html_(self) -> str:
         from minikcw.report.html import overview
 
-        return overview(self)
+        return overview(self, self._band_png() if self._can_plot else None)
+
+    @property
+    def _can_plot(self) -> bool:
+        return self.ki is not None and self.ki.vbm_ev is not None
+
+    def _band_png(self) -> bytes:
+        from minikcw.report import plots
+
+        return plots.png(plots.band_figure(self))
 
     def plot_bands(self, path: str | Path | None = None) -> "Figure":
         """DFT and KI bands beside the density of states; for a molecule, the levels. Saved if `path` is given."""
@@ -76,19 +86,19 @@ class Result(Results):
 
         write_wannier90(Path(folder), self.stages.interpolator)
 
-    def save(self, folder: str | Path) -> None:
+    def save(self, folder: str | Path, painter: Painter | None = None) -> None:
         """Write results.json, and the plot, the report and the exports that `[output]` asks for."""
         folder, wanted = Path(folder), self.input["output"]
-        write_atomically(folder / "results.json", self.to_json())
+        write_atomically(folder / "results.json", text := self.to_json())
         files: dict[str, Any] = dict.fromkeys(("dos.dat", "bands.png", "report.html"))
         if self.dos:
             rows = np.column_stack([self.dos.energies_ev, self.dos.dft_per_ev, self.dos.ki_per_ev]).tolist()
             lines = (f"{energy:.4f} {dft:.6f} {ki:.6f}\n" for energy, dft, ki in rows)
             files["dos.dat"] = "# energy_ev dft_per_ev ki_per_ev\n" + "".join(lines)
-        if wanted["report"] and self.ki and (self.bands or self.ki.ionisation_energies_ev is not None):
-            from minikcw.report import html, pictures, plots
+        if wanted["report"] and self._can_plot:
+            from minikcw.report import html, pictures
 
-            files["bands.png"] = plots.png(plots.band_figure(self))
+            files["bands.png"] = (painter and painter(text)) or self._band_png()
             stages = self._stages
             images = pictures.orbital_pictures(stages.model, stages.bands, stages.orbitals, self) if stages else {}
             files["report.html"] = html.report(self, files["bands.png"], images)

@@ -14,6 +14,7 @@ from minikcw.errors import DoubtfulResult, InputError, MinikcwError
 from minikcw.io.checkpoint import Checkpoint
 from minikcw.io.files import exclusive
 from minikcw.io.input import load_settings
+from minikcw.report.painter import Painter
 from minikcw.report.terminal import duration
 from minikcw.stage_names import STAGES
 from minikcw.workflow.collect import collect
@@ -38,19 +39,24 @@ def run(
     `changes` override those keys: `kmesh=(4, 4, 4)`, `ecutwfc_ry=40`, `screening={"rpa": True}`.
     With `out`, results and checkpoints go to that folder, and running again resumes.
     """
-    result = _run(source, out, workers, stop_after, changes, None)
+    result = _run(source, out, workers, stop_after, changes)
     for warning in result.warnings:
         warnings.warn(warning, DoubtfulResult, stacklevel=2)
     return result
 
 
 def run_on_ranks(
-    source: Any, out: str | Path | None, workers: int | None, stop_after: str | None, **changes: Any
+    source: Any,
+    out: str | Path | None,
+    workers: int | None,
+    stop_after: str | None,
+    painter: Painter | None,
+    **changes: Any,
 ) -> Result | None:
     """Like `run`, but under an MPI launcher all ranks share the screening, and only rank 0 gets the result."""
     ranks = mpi_ranks()
     if ranks is None:
-        return run(source, out, workers, stop_after, **changes)
+        return _run(source, out, workers, stop_after, changes, painter=painter)
     workers = workers or max(parallel.available_cores() // ranks.on_this_machine, 1)
     try:
         if not ranks.is_root:
@@ -125,7 +131,8 @@ def _run(
     workers: int | None,
     stop_after: str | None,
     changes: dict[str, Any],
-    ranks: Ranks | None,
+    ranks: Ranks | None = None,
+    painter: Painter | None = None,
 ) -> Result:
     start = time.perf_counter()
     if stop_after not in (None, *STAGES):
@@ -136,5 +143,5 @@ def _run(
         result = result_of(stages)
         result.seconds["total"] = time.perf_counter() - start
         if out is not None:
-            result.save(out)
+            result.save(out, painter)
     return result
