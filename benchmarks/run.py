@@ -115,7 +115,8 @@ def workers(args: argparse.Namespace) -> None:
 
 
 def meshes(args: argparse.Namespace) -> None:
-    series = minikcw.converge("example:si.toml", range(3, 9), out=args.keep, workers=args.cores)
+    quick = {"screening": {"tolerance": 1e-3}, "bands": {"path": "GX", "path_points": 4}, "output": {"report": False}}
+    series = minikcw.converge("example:si.toml", range(3, 9), None, args.keep, args.cores, **quick)
     table = [["si.toml", "screening (s)", "µs per N_k·N_q"]]
     for label, result in series.results.items():
         seconds = result.seconds["screening"]
