@@ -118,6 +118,8 @@ class Model:
         if self.isolated or not self.shortcuts.coarse_grid:
             return {}
         lost = max(pseudo.energy_lost_at(self.ecutwfc_ry) for pseudo in self.pseudos.values())
+        if self.pseudos[self.structure.symbols[0]].functional == "pbe":  # its potential has more short waves
+            lost = np.inf
         return next(fractions for limit, fractions in _GRID_FRACTIONS.items() if lost <= limit)
 
     def band_grid(self, fineness: Fineness = "full") -> BandGrid:

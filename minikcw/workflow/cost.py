@@ -10,7 +10,7 @@ from minikcw.errors import InputError
 from minikcw.planewaves.loops import LANES
 from minikcw.workflow.plan import Plan
 
-# The speed of one core, as measured in docs/performance.md.
+# The speed of one core of the machine in docs/performance.md.
 _SECONDS_PER_FFT_POINT = 3.5e-9
 _SECONDS_PER_FLOP = 1 / 35e9
 _BASE_BYTES = 280e6  # the interpreter and its libraries
@@ -33,7 +33,8 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     # Grids are sized from the cell alone, because building a basis that is too large is what must not happen.
     least = float(np.prod(2 * model.wave_radius * np.linalg.norm(model.structure.cell, axis=1) / np.pi))
     full = 1.3 * least
-    coarse = full / 5 if model.shortcuts.coarse_grid and not model.isolated else full
+    coarse = full / (2 if settings.dft.functional == "pbe" else 5)
+    coarse = coarse if model.shortcuts.coarse_grid and not model.isolated else full
     order, nk = len(model.symmetry), len(plan.mesh)
     word = np.dtype(model.shortcuts.dtype).itemsize
 
@@ -63,7 +64,7 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
         points = irreducible(8 * nk) + len(plan.path.kpoints) + 60
         seconds += points * bands * 8 * step(2, full, 2 * projectors + 10 * bands)
     grids = (20 + 25 * (settings.dft.functional == "pbe") + 12 * workers + order) * 16 * least
-    return Cost(2 + seconds / workers, _BASE_BYTES + grids + stored + max(needs))
+    return Cost(2 + seconds / workers, _BASE_BYTES + 1.15 * (grids + stored + max(needs)))
 
 
 def available_memory() -> float:
