@@ -1,18 +1,20 @@
 """From a structure alone."""
 
+import runpy
+
 import ase.build
 import ase.io
 import numpy as np
 import pytest
+import spglib
 from systems import ROOT, alphas
 
 import minikcw
-from minikcw.automatic.occupied import _selected_columns
 from minikcw.automatic.sites import atom_orbits, bond_orbits, hole_orbits
-from minikcw.automatic.workbench import Workbench
 from minikcw.cli import main
 
 STRUCTURES = ROOT / "examples" / "structures"
+SURVEY = runpy.run_path(ROOT / "benchmarks" / "survey.py")["structures"]()
 SMALL = {
     "ecutwfc_ry": 10,
     "kmesh": (3, 3, 3),
@@ -78,10 +80,103 @@ def test_sites_of_rock_salt_and_perovskite():
     ] == 6
 
 
-def test_selected_columns_reach_the_same_minimum_as_bonds(tiny):
-    bench, bands = Workbench(tiny.stages.kohn_sham, tiny.stages.bands, 14), np.arange(4)
-    block = bench.attempt(bands, _selected_columns(bench, bands), localize=True)
-    assert block.spreads == pytest.approx(tiny.stages.orbitals.spreads[:4], abs=1e-5)
+def test_an_uneven_mesh_keeps_the_axes_and_the_whole_group():
+    given = minikcw.load_settings(STRUCTURES / "ZnO.cif", kmesh=(4, 4, 3))
+    plan = minikcw.make_plan(given)
+    assert len(plan.model.space_group) == 12
+    assert plan.settings.structure.fractional == pytest.approx(np.array(given.structure.fractional), abs=1e-3)
+    assert plan.settings.structure.cell_angstrom == pytest.approx(np.array(given.structure.cell_angstrom), abs=1e-3)
+
+
+def test_a_strained_and_shaken_cell_is_symmetrised_in_place():
+    atoms = ase.build.bulk("AlN", "wurtzite", 3.11, c=4.98, u=0.38)
+    atoms.set_cell(atoms.cell + np.diag([4e-4, -3e-4, 0]), scale_atoms=True)
+    atoms.rattle(3e-4, seed=1)
+    assert len(minikcw.make_plan(minikcw.load_settings(atoms, kmesh=(3, 3, 2))).model.space_group) == 12
+
+
+def test_lost_symmetry_is_never_silent():
+    assert "keeps only 4 of the crystal's 48" in notes_of(STRUCTURES / "Si.cif", kmesh=(4, 4, 3))[-1]
+    assert "a more symmetric one" in notes_of(STRUCTURES / "ZnO.cif", structure={"primitive": False})[0]
+
+
+def notes_of(source, **changes):
+    return minikcw.make_plan(minikcw.load_settings(source, **changes)).notes
+
+
+def orbitals_of(name, **changes):
+    return minikcw.run(SURVEY[name], stop_after="wannier", quality="quick", **changes)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_survey_has_cells_of_up_to_12_atoms():
+    sizes = [
+        len(spglib.find_primitive((a.cell, a.get_scaled_positions(), a.numbers), 1e-3)[2]) for a in SURVEY.values()
+    ]
+    assert len(sizes) >= 60
+    assert max(sizes) == 12
+
+
+@pytest.mark.parametrize("name", ["SiC", "AlP"])
+def test_a_subspace_on_a_saddle_point_is_used_as_it_was_accepted(name):
+    result = orbitals_of(name, kmesh=(4, 4, 4), ecutwfc_ry=20)
+    assert result.warnings == []
+    mean = np.mean([orbital.spread_angstrom2 for orbital in result.orbitals if not orbital.occupied])
+    assert f"mean spread {mean:.2f}" in result.stages.block_choice.reasons[-1]
+
+
+def test_empty_orbitals_are_found_where_no_trial_functions_will_do():
+    result = orbitals_of("ZrS2", ecutwfc_ry=24)
+    assert result.input["wannier"]["blocks"][-1]["num_orbitals"] == 3
+    assert [orbital.site for orbital in result.orbitals[-3:]] == ["Zr1"] * 3
+    assert result.warnings == []
+
+
+def test_the_default_mesh_grows_until_the_orbitals_fit():
+    """Black phosphorus has a lattice vector that is much shorter than those of its primitive cell."""
+    result = orbitals_of("blackP", ecutwfc_ry=12, num_bands=24)
+    assert "Raised kmesh from 2×2×3" in " ".join(result.notes)
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize(("name", "chosen_on"), [("BN", 5), ("MgO", 3)])
+def test_a_choice_holds_on_other_meshes(name, chosen_on):
+    first = orbitals_of(name, kmesh=(chosen_on,) * 3, ecutwfc_ry=36)
+    for side in (2, 4):
+        other = minikcw.run(first.input, stop_after="wannier", kmesh=(side,) * 3)
+        assert len(other.orbitals) == len(first.orbitals)
+        assert [w for w in other.warnings if side > 2 or "too large" not in w] == []
+
+
+def test_the_choice_does_not_depend_on_the_workers_or_the_shortcuts():
+    small = {"ecutwfc_ry": 12, "scf_kmesh": (2, 2, 2)}
+    one = orbitals_of("AlP", workers=1, **small)
+    for other in (
+        orbitals_of("AlP", workers=3, **small),
+        orbitals_of("AlP", shortcuts={"symmetry": False, "single_precision": False}, **small),
+    ):
+        assert other.input["wannier"] == one.input["wannier"]
+        assert other.stages.orbitals.spreads == pytest.approx(one.stages.orbitals.spreads, abs=1e-3)
+
+
+def test_finite_differences_need_no_more_than_a_structure():
+    """At this cutoff the waves q + G of the supercell reach beyond the cell's grid."""
+    changes = {"kmesh": (2, 2, 2), "ecutwfc_ry": 11, "scf_kmesh": (2, 2, 2), "screening": {"eps_inf": 9}}
+    check = minikcw.finite_difference(SURVEY["AlP"], **changes)
+    assert check.finite_difference.alpha == pytest.approx(check.linear_response.alpha, abs=1e-3)
+
+
+def test_second_order_is_named_where_it_fails():
+    result = minikcw.run(SURVEY["Ar"], stop_after="screening", ecutwfc_ry=24, kmesh=(4, 4, 4))
+    (warning,) = (warning for warning in result.warnings if "α is outside" in warning)
+    assert "second order fails" in warning
+
+
+@pytest.mark.slow
+def test_interstitial_orbitals_without_a_positive_alpha_are_dropped():
+    result = minikcw.run(SURVEY["PbS"], quality="quick")
+    assert "without interstitial ones" in " ".join(result.notes)
+    assert alphas(result).min() > 0
 
 
 @pytest.mark.parametrize("orbitals", ["canonical", "wannier"])

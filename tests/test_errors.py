@@ -40,6 +40,9 @@ BEFORE_ANY_WORK = [
     ({"wannier": {"orbitals": "canonical"}}, "Canonical orbitals need"),
     (blocks({"bands": [1, 8], "projections": ["Si:sp3"]}), "spans the gap"),
     (blocks({"bands": [1, 4], "projections": ["Si:s"]}), "4 bands and 2 trial orbitals"),
+    (blocks({"bands": [1, 4], "num_orbitals": 3}), "4 bands and 3 orbitals.*num_orbitals"),
+    (blocks(VALENCE | {"num_orbitals": 4}), "not both"),
+    (blocks({"bands": [1, 4], "localize": False}), "needs projections"),
     (blocks(VALENCE, VALENCE), "more than one block"),
     (blocks(CONDUCTION), "Band 1 is in no block"),
     (blocks(VALENCE | {"localise": False}), "Did you mean 'wannier.blocks.localize'"),
@@ -82,6 +85,11 @@ def test_an_unconverged_stage_leaves_no_result(section, stage, tmp_path):
     with pytest.raises(minikcw.CalculationError, match=f"{stage} did not .*Raise {section}.max_iterations"):
         minikcw.run(silicon(**{section: {"max_iterations": 2}}), tmp_path)
     assert not (tmp_path / "results.json").exists()
+
+
+def test_an_unconverged_block_is_named():
+    with pytest.raises(minikcw.CalculationError, match="block of bands 5–14"):
+        minikcw.run(silicon(wannier={"max_iterations": 2, "blocks": [VALENCE | {"localize": False}, CONDUCTION]}))
 
 
 def test_a_job_is_refused_when_memory_is_short(monkeypatch):

@@ -94,6 +94,19 @@ def test_checkpoints_are_plain_versioned_hdf5(finished):
             assert all(kind == "f8" or kind.kind in "biufc" for kind in kinds)
 
 
+def test_automatic_blocks_of_format_1_still_open_whole(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "format-1" / "automatic", tmp_path / "old")
+    old, before = minikcw.Result.load(folder), saved(folder)
+    new = minikcw.run(old.input, folder, wannier={"blocks": []})
+    assert rewritten(folder, before) == []
+    assert minikcw.compare(old, new).agrees
+    # A choice that never led to orbitals is made again.
+    next(folder.glob("checkpoint/orbitals-*.h5")).unlink()
+    again = minikcw.run(old.input, folder, wannier={"blocks": []})
+    assert again.input["wannier"]["blocks"][-1]["adapt"]
+    assert again.ki.gap_ev == pytest.approx(old.ki.gap_ev, abs=2e-3)
+
+
 def test_files_of_format_1_still_open_whole(tmp_path):
     """tests/format-1 was written by the first release. Never regenerate it: add a migration."""
     folder = shutil.copytree(ROOT / "tests" / "format-1", tmp_path / "old")

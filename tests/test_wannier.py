@@ -1,15 +1,19 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from systems import BONDS, CONDUCTION, REFERENCE, VALENCE, silicon
+from systems import BONDS, CONDUCTION, REFERENCE, VALENCE, silicon, wurtzite_alp
 
 import minikcw
 from minikcw.io.qe.save import read_u_matrices
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV
+from minikcw.wannier.descent import descend, rotation
 from minikcw.wannier.disentangle import nearest_unitary
-from minikcw.wannier.localise import localise, rotation, spread
+from minikcw.wannier.localise import kicked, localise, periodic_spread, spread
 from minikcw.wannier.overlaps import choose_stencil, compute_overlaps, dagger
 from minikcw.wannier.projections import MEMBERS, parse_projections
 from minikcw.wannier.smooth import surrounding_points
+from minikcw.wannier.symmetry import band_representation
 from minikcw.wannier.trial import project
 
 
@@ -118,11 +122,110 @@ def test_wannier90s_own_u_matrices_are_read_as_isometries():
     assert np.abs(dagger(matrices) @ matrices - np.eye(4)).max() < 1e-8
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_localisation_recovers_from_a_random_gauge(tiny, parse, seed):
-    bands = minikcw.bands_on_mesh(tiny.stages.kohn_sham, minikcw.KMesh((3, 3, 3)), 4)
-    overlaps, centres = compute_overlaps(bands), tiny.stages.orbitals.centres[:4]
-    start = nearest_unitary(np.random.default_rng(seed).normal(size=(27, 4, 8)).view(complex))
-    spreads = localise(overlaps, start, centres, 500)[1].spreads
-    bonds = nearest_unitary(project(tiny.stages.model, bands, parse(*BONDS)))
-    assert spreads == pytest.approx(localise(overlaps, bonds, centres, 500)[1].spreads, abs=1e-4)
+@pytest.fixture(scope="module", params=[(3, 3, 3), (4, 4, 4), (2, 3, 4)], ids=str)
+def valence(tiny, request):
+    """Silicon's valence bands on a mesh: their overlaps, and the gauge and the spread of the bonds."""
+    model = tiny.stages.model
+    bands = minikcw.bands_on_mesh(tiny.stages.kohn_sham, minikcw.KMesh(request.param), 4)
+    start = nearest_unitary(project(model, bands, parse_projections(BONDS, model.structure, model.pseudos)))
+    overlaps = compute_overlaps(bands)
+    return overlaps, *localise(overlaps, start, tiny.stages.orbitals.centres[:4], 500)[:2]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_localisation_recovers_from_a_random_gauge(valence, seed):
+    overlaps, gauge, bonds = valence
+    start = nearest_unitary(np.random.default_rng(seed).normal(size=(len(gauge), 4, 8)).view(complex))
+    spreads = localise(overlaps, start, bonds.centres, 500)[1].spreads
+    assert np.sort(spreads) == pytest.approx(np.sort(bonds.spreads), abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_localisation_recovers_from_a_random_real_gauge(valence, seed):
+    overlaps, gauge, bonds = valence
+    spreads = localise(overlaps, kicked(gauge, overlaps.stencil, 3.0, 100 + seed), bonds.centres, 500)[1].spreads
+    assert np.sort(spreads) == pytest.approx(np.sort(bonds.spreads), abs=1e-4)
+
+
+def test_periodic_spread_gradient_against_finite_differences(valence):
+    overlaps, gauge, _ = valence
+    away, step = ((m - dagger(m)) for m in np.random.default_rng(3).normal(size=(2, len(gauge), 4, 8)).view(complex))
+    gauge = gauge @ rotation(0.2 * away)
+    ahead, behind = (periodic_spread(overlaps.in_gauge(gauge @ rotation(h * step))).total for h in (1e-6, -1e-6))
+    slope = np.vdot(periodic_spread(overlaps.in_gauge(gauge)).gradient, step).real / len(gauge)
+    assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
+
+
+def test_a_cost_that_has_stopped_changing_is_converged():
+    """This gradient never vanishes, and the cost falls by a part in 10¹⁰ at each step."""
+    gradient = np.full((1, 1, 1), 1e-4j)
+
+    def creeping(_, last):
+        return SimpleNamespace(total=last.total - 1e-10, gradient=gradient)
+
+    start = SimpleNamespace(total=1.0, gradient=gradient)
+    end = descend(creeping, np.ones((1, 1, 1), complex), start, 1.0, 5000, 1e-5)
+    assert end.converged
+    assert len(end.history) < 200
+    assert not descend(creeping, np.ones((1, 1, 1), complex), start, 1.0, 20, 1e-5).converged
+
+
+def test_blocks_need_no_trial_functions():
+    empty = {"bands": [5, 14], "frozen_max_ev": 3.0, "window_max_ev": 14.0}
+    antibonding = [
+        f"{bond[:-2]}:pz:z={z}" for bond, z in zip(BONDS, ("1,1,1", "1,-1,-1", "-1,1,-1", "-1,-1,1"), strict=True)
+    ]
+    free, guided = (
+        minikcw.run(silicon(kmesh=[3, 3, 3], wannier={"blocks": blocks}), stop_after="wannier")
+        for blocks in (
+            [{"bands": [1, 4]}, empty | {"num_orbitals": 4}],
+            [VALENCE, empty | {"projections": antibonding}],
+        )
+    )
+    assert free.stages.orbitals.spreads == pytest.approx(guided.stages.orbitals.spreads, abs=1e-3)
+    assert max(orbital.imaginary_fraction for orbital in free.orbitals) < 1e-5
+
+
+@pytest.mark.parametrize("system", [silicon, wurtzite_alp])
+@pytest.mark.parametrize("use_symmetry", [True, False])
+def test_the_group_average_is_a_projector_that_keeps_the_hamiltonian(system, use_symmetry):
+    stages = minikcw.run(system(shortcuts={"symmetry": use_symmetry}), stop_after="nscf").stages
+    valence = np.arange(stages.model.num_occupied)
+    symmetry = band_representation(stages.bands, stages.model.space_group).of_bands(valence)
+    hamiltonian = stages.bands.energies[:, valence, None] * np.eye(len(valence))
+    assert symmetry.average(hamiltonian) == pytest.approx(hamiltonian, abs=1e-5)
+    noise = np.random.default_rng(0).normal(size=(len(hamiltonian), len(valence), 2 * len(valence))).view(complex)
+    mean = symmetry.average(noise + dagger(noise))
+    assert symmetry.average(mean) == pytest.approx(mean, abs=1e-3)
+    # Any operator with the crystal's symmetry has the Hamiltonian's degeneracies.
+    for levels, matrix in zip(stages.bands.energies[:, valence], mean, strict=True):
+        assert np.sum(np.diff(np.linalg.eigvalsh(matrix)) < 1e-3) == np.sum(np.diff(levels) < 1e-6)
+
+
+def test_symmetrising_mends_degeneracies_and_leaves_symmetric_orbitals_alone(tiny):
+    skew = {"bands": [1, 4], "projections": ["f=0,0,0:s;p:z=1,2,3"], "localize": False}
+    broken, mended = (
+        minikcw.run(
+            silicon(wannier={"blocks": [skew]}, ki={"symmetrize": on}, screening={"alphas": [0.3, 0.1, 0.2, 0.4]})
+        )
+        for on in (False, True)
+    )
+    assert mended.ki.degeneracy_splitting_ev < 1e-4 < 0.1 < broken.ki.degeneracy_splitting_ev
+    assert mended.ki.eigenvalues_ev.sum() == pytest.approx(broken.ki.eigenvalues_ev.sum(), abs=1e-3)
+    same = minikcw.run(silicon(ki={"symmetrize": True}), stop_after="hamiltonian")
+    assert same.ki.eigenvalues_ev[:, :4] == pytest.approx(tiny.ki.eigenvalues_ev[:, :4], abs=1e-4)
+
+
+def test_a_band_edge_at_a_special_point_is_found_on_it():
+    """K lies on none of the meshes that the search refines."""
+    sheet = {
+        "cell_angstrom": [[2.5, 0, 0], [-1.25, 1.25 * 3**0.5, 0], [0, 0, 4.5]],
+        "symbols": ["B", "N"],
+        "fractional": [[1 / 3, 2 / 3, 0], [2 / 3, 1 / 3, 0]],
+    }
+    blocks = [{"bands": [1, 4]}]
+    settings = silicon(kmesh=[4, 4, 1], structure=sheet, dft={"ecutwfc_ry": 30, "scf_kmesh": [3, 3, 1]})
+    changes = {"wannier": {"blocks": blocks}, "screening": {"alphas": [0.3] * 4}, "bands": {"smooth": True}}
+    result = minikcw.run(settings, **changes)
+    assert np.abs(result.dft.vbm_kpoint[:2] * 3 - np.rint(result.dft.vbm_kpoint[:2] * 3)).max() < 1e-8
+    assert np.abs(result.dft.vbm_kpoint[:2]).min() > 0.3

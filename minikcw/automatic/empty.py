@@ -1,139 +1,155 @@
-"""The empty block: how many orbitals, from which trial functions, within which windows."""
+"""The empty block: how many orbitals, within which windows, and from which trial functions, if any.
+
+The fewest orbitals that hold the conduction edge and fit the supercell win. More would always localise better, but only
+by mixing in states far above the gap.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import combinations, groupby, product
+from dataclasses import dataclass, replace
+from itertools import groupby, product
 
 import numpy as np
 
-from minikcw import progress
-from minikcw.automatic.sites import hole_orbits
+from minikcw import parallel, progress
+from minikcw.automatic.families import Family, families
 from minikcw.automatic.workbench import Choice, Workbench
 from minikcw.dft.bands import DEGENERATE
-from minikcw.errors import CalculationError
+from minikcw.errors import CalculationError, MinikcwError
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
-from minikcw.wannier.blocks import WannierBlock
-from minikcw.wannier.disentangle import nearest_unitary, starting_subspace
+from minikcw.wannier.blocks import Block, WannierBlock
 from minikcw.wannier.localise import largest_spread, spread
-from minikcw.wannier.overlaps import dagger
 from minikcw.wannier.smooth import FROZEN_FADE, NEAR_GAP, block_hamiltonian, projections_between
+from minikcw.wannier.wannierise import follow_trials, symmetric_subspace, wannierise
+from minikcw.wannier.windows import CLEARANCE, WINDOW_MARGIN, least_window, most_frozen, projected_gauge
 
-WINDOW_MARGIN = 1.0 / HARTREE_EV
-LEAST_WEIGHT = 0.1  # that the outer window must hold of every combination of the trial functions, at every k
 ERROR_ALLOWED = 0.02 / HARTREE_EV
-_PER_TIER = 4  # candidates that are worked out in full
+_LARGEST_SHARE = 0.6  # of the empty bands: the most orbitals that they have room for
+_PER_TIER = 4  # sets of trial functions that are worked out in full
 _TIERS = 5
-
-
-@dataclass(frozen=True, eq=False)
-class _Family:
-    """Trial functions that the space group permutes. `classes` labels the ones that it makes equivalent."""
-
-    name: str
-    lines: list[str]
-    classes: list[str]
+_WIDENINGS = np.array([2, 6, 18]) / HARTREE_EV  # of the outer window, above the least that has room for the orbitals
 
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    family: _Family
-    frozen_max: float
-    window_max: float
-    first_spread: float  # the mean spread of the projected functions, before any iteration
+    block: Block
+    family: Family | None
     holds_lowest_band: bool  # in its frozen window
+    first_spread: float = 0.0  # the mean spread of the projected functions, before any iteration
+
+    @property
+    def lines(self) -> list[str]:
+        return self.family.lines if self.family else []
 
     @property
     def tier(self) -> tuple[bool, int]:
-        return not self.holds_lowest_band, len(self.family.classes)
+        return not self.holds_lowest_band, self.block.size
 
 
-def choose_empty(bench: Workbench) -> Choice:
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    candidate: _Candidate
+    spread: float  # the mean
+    error: float  # of the interpolation near the gap
+    shortfall: float  # above 1 if an orbital is too large for the supercell, or that error is
+
+
+def choose_empty(bench: Workbench, interstitials: bool = True) -> Choice:
+    """From trial functions where a symmetric set of them will do, and otherwise without any."""
     bands = np.arange(bench.model.num_occupied, bench.num_bands)
-    for strict in (True, False):
-        candidates = _candidates(bench, bands, strict)
-        if picked := _pick(bench, bands, candidates, strict):
-            break
-    else:
-        raise CalculationError(
-            "No automatic set of empty orbitals holds the conduction edge. Raise dft.num_bands, try another kmesh, or "
-            "give [[wannier.blocks]] in the input (docs/wannier.md)."
-        )
-    best, mean, error = picked
-    top = bench.energies[:, bands[0] - 1].max()
+    best = _from_trials(bench, bands, interstitials) or _without_trials(bench, bands)
+    block, family, top = best.candidate.block, best.candidate.family, bench.energies[:, bands[0] - 1].max()
     keys = {
         "bands": [int(bands[0]) + 1, int(bands[-1]) + 1],
-        "projections": best.family.lines,
-        "localize": strict,
-        "frozen_max_ev": round((best.frozen_max - top) * HARTREE_EV, 2),
-        "window_max_ev": round((best.window_max - top) * HARTREE_EV, 2),
+        **({"projections": family.lines} if family else {"num_orbitals": block.size}),
+        "frozen_max_ev": round((block.frozen[1] - top) * HARTREE_EV, 2),
+        "window_max_ev": round((block.window[1] - top) * HARTREE_EV, 2),
+        "adapt": True,
     }
-    reason = f"mean spread {mean * BOHR_ANGSTROM**2:.2f} Å², error near the gap {error * HARTREE_EV * 1000:.0f} meV"
-    return Choice(keys, f"{best.family.name}, the pick of {len(candidates)} candidates: {reason}.")
+    return Choice(
+        keys,
+        f"{family.name if family else 'the smoothest symmetric subspace'}: mean spread "
+        f"{best.spread * BOHR_ANGSTROM**2:.2f} Å², error near the gap {best.error * HARTREE_EV * 1000:.0f} meV.",
+    )
 
 
-def _candidates(bench: Workbench, bands: Array, strict: bool) -> list[_Candidate]:
-    """Unions of up to two families. As a last resort, of up to three, and with shells that may split degeneracies."""
-    singles, families = list(_families(bench, bands, strict)), []
-    for parts in (parts for count in range(1, 3 if strict else 4) for parts in combinations(singles, count)):
-        classes = [label for part in parts for label in part.classes]
-        if len(classes) <= 0.6 * len(bands) and len(set(classes)) == sum(len(set(part.classes)) for part in parts):
-            lines = [line for part in parts for line in part.lines]
-            families.append(_Family(" + ".join(dict.fromkeys(part.name for part in parts)), lines, classes))
-    bench.prepare([line for family in families for line in family.lines])
-    # The frozen window should hold the whole lowest band. Failing that, it must hold all that is near the gap.
-    lowest = bench.all_energies[:, bands[0]]
-    targets = sorted({lowest.min() + NEAR_GAP, max(lowest.max(), lowest.min() + NEAR_GAP)})
-    jobs = product(families, targets)
+def _from_trials(bench: Workbench, bands: Array, interstitials: bool) -> _Outcome | None:
+    """The best localised set in the first tier that has a good one."""
+    offered = families(bench, bands, int(_LARGEST_SHARE * len(bands)), interstitials)
+    bench.prepare([line for family in offered for line in family.lines])
+    jobs = product(offered, _frozen_targets(bench, bands))
     sketches = progress.tracked_map("sets of empty orbitals", lambda job: _sketch(bench, bands, *job), jobs)
-    return sorted(filter(None, sketches), key=lambda c: (c.tier, round(c.first_spread, 3)))
-
-
-def _pick(
-    bench: Workbench, bands: Array, candidates: list[_Candidate], strict: bool
-) -> tuple[_Candidate, float, float] | None:
-    """The fewest orbitals that interpolate well and fit the supercell, and of those the best localised.
-
-    More orbitals would always localise better, but only by mixing in states far above the gap.
-    """
-    supercell = bench.bands.mesh.supercell(bench.model.structure.cell)
-    largest = largest_spread(supercell)
-    seen = []
+    candidates = sorted(filter(None, sketches), key=lambda c: (c.tier, round(c.first_spread, 3)))
     tiers = [list(tier)[:_PER_TIER] for _, tier in groupby(candidates, key=lambda c: c.tier)]
     whole, partial = ([tier for tier in tiers if tier[0].holds_lowest_band == holds] for holds in (True, False))
+
+    def trial_run(candidate: _Candidate) -> _Outcome | None:
+        orbitals = follow_trials(candidate.block, bench.geometry, bench.projections(candidate.lines))
+        return _judge(bench, candidate, orbitals) if orbitals else None
+
     for batch in whole[:_TIERS] + partial[:_TIERS]:
-        outcomes = progress.tracked_map("empty orbitals", lambda c: _outcome(bench, bands, c, strict), batch)
-        seen += [(c, *outcome) for c, outcome in zip(batch, outcomes, strict=True) if outcome]
-        if good := [entry for entry in seen if entry[1] <= largest and entry[2] <= ERROR_ALLOWED]:
-            return min(good, key=lambda entry: round(entry[1], 2))
-    return min(seen, key=lambda entry: round(max(entry[1] / largest, entry[2] / ERROR_ALLOWED), 2), default=None)
+        good = [o for o in progress.tracked_map("empty orbitals", trial_run, batch) if o and o.shortfall <= 1]
+        for outcome in sorted(good, key=lambda outcome: round(outcome.spread, 2)):
+            final = _final_run(bench, outcome.candidate)
+            if final and final.shortfall <= 1:
+                return final
+    return None
 
 
-def _families(bench: Workbench, bands: Array, strict: bool) -> Iterator[_Family]:
-    """Parts of the atoms' unfilled shells, antibonding functions, and s functions in the holes of the structure."""
-    for index, shell in enumerate(bench.shells):
-        weights = np.abs(bench.projections(shell.lines())[..., : 2 * shell.l + 1]) ** 2
-        empty = weights[:, bands].sum(axis=1).mean(axis=0)
-        levels = np.einsum("kmn,km->n", weights[:, bands], bench.energies[:, bands]) / (len(weights) * empty + 1e-12)
-        sets = shell.orbit.closed_sets(shell.l)
-        if not strict:
-            sets += [(m,) for m in range(2 * shell.l + 1) if all(m not in members for members in sets)]
-        useful = [members for members in sets if empty[members[0]] > 0.02]
-        useful = [members for members in useful if weights[:, : bands[0], members[0]].sum(axis=1).mean() < 0.8]
-        classes: dict[int, str] = {}
-        for members in sorted(useful, key=lambda members: round(levels[members[0]], 5)):  # the lowest 1, 2, … sets
-            classes |= dict.fromkeys(members, f"shell {index} {members}")
-            part = "" if len(classes) == 2 * shell.l + 1 else f" ({len(classes)} of {2 * shell.l + 1})"
-            ordered = sorted(classes)
-            labels = [classes[m] for m in ordered] * len(shell.orbit.positions)
-            yield _Family(shell.name + part, shell.lines(ordered), labels)
-    by_name: dict[str, _Family] = {}
-    for index, orbit in enumerate(bench.bonds):
-        lines, before = orbit.lines(1, [0]), by_name.get(orbit.name, _Family("", [], []))
-        labels = before.classes + [f"bond {index}"] * len(lines)
-        by_name[orbit.name] = _Family(f"antibonding p on {orbit.name}", before.lines + lines, labels)
-    yield from by_name.values()
-    for index, orbit in enumerate(hole_orbits(bench.model.structure, bench.group)):
-        yield _Family(f"s on {orbit.name}", orbit.lines(0, [0]), [f"hole {index}"] * len(orbit.positions))
+def _without_trials(bench: Workbench, bands: Array) -> _Outcome:
+    """The first size, and then the narrowest window, that is good. Failing that, the one that comes closest."""
+    energies, ceiling = bench.energies[:, bands], _ceiling(bench, bands)
+    candidates = []
+    for size, wanted in product(range(1, int(_LARGEST_SHARE * len(bands)) + 1), _frozen_targets(bench, bands)):
+        least = max(energies[:, size - 1].max(), wanted)
+        windows = {_clear_of_levels(bench, min(least + widening, ceiling)) for widening in _WIDENINGS}
+        if (frozen_max := _frozen_max(bench, bands, size, wanted)) is not None:
+            whole = _holds_lowest_band(bench, bands, frozen_max, wanted)
+            candidates += [
+                _Candidate(Block(bands, (), True, (-np.inf, top), (-np.inf, frozen_max), size), None, whole)
+                for top in sorted(windows)
+                if top > max(energies[:, size - 1].max(), frozen_max)
+            ]
+
+    def least_mean_spread(candidate: _Candidate) -> float:
+        """No gauge goes below Ω_I, so this spares most of the localisations."""
+        subspace = symmetric_subspace(candidate.block, bench.geometry, bench.projections([]))
+        return subspace[1][-1] / candidate.block.size if subspace else np.inf
+
+    seen: list[_Outcome] = []
+    too_large: list[tuple[float, _Candidate]] = []
+    for batch in _in_tiers(candidates):
+        for candidate, least in zip(batch, parallel.map_(least_mean_spread, batch), strict=True):
+            if least > _largest(bench):
+                too_large.append((least, candidate))
+            elif outcome := _final_run(bench, candidate):
+                if outcome.shortfall <= 1:
+                    return outcome
+                seen.append(outcome)
+    for least, candidate in sorted(too_large, key=lambda pair: round(pair[0], 2)):
+        if not seen and least < np.inf and (outcome := _final_run(bench, candidate)):
+            seen.append(outcome)
+    if not seen:
+        raise CalculationError(
+            f"Bands {bands[0] + 1}–{bands[-1] + 1} are too few to make empty orbitals that hold the conduction edge. "
+            "Raise dft.num_bands."
+        )
+    return min(seen, key=lambda outcome: round(outcome.shortfall, 2))
+
+
+def _in_tiers(candidates: list[_Candidate]) -> Iterator[list[_Candidate]]:
+    tiers = [list(tier) for _, tier in groupby(sorted(candidates, key=lambda c: c.tier), key=lambda c: c.tier)]
+    for number, tier in enumerate(tiers):
+        progress.advance("empty orbitals without trial functions", number / len(tiers))
+        yield tier
+
+
+def _largest(bench: Workbench) -> float:
+    return largest_spread(bench.bands.mesh.supercell(bench.model.structure.cell))
+
+
+def _ceiling(bench: Workbench, bands: Array) -> float:
+    """All states below this are among the bands."""
+    return float(bench.energies[:, bands[-1] + 1].min() - CLEARANCE)
 
 
 def _clear_of_levels(bench: Workbench, energy: float) -> float:
@@ -145,50 +161,62 @@ def _clear_of_levels(bench: Workbench, energy: float) -> float:
     return float(energy)
 
 
-def _sketch(bench: Workbench, bands: Array, family: _Family, wanted: float) -> _Candidate | None:
+def _frozen_targets(bench: Workbench, bands: Array) -> list[float]:
+    """The frozen window should hold the whole lowest band. Failing that, it must hold all that is near the gap."""
+    lowest = bench.all_energies[:, bands[0]]
+    return sorted({lowest.min() + NEAR_GAP, max(lowest.max(), lowest.min() + NEAR_GAP)})
+
+
+def _frozen_max(bench: Workbench, bands: Array, size: int, wanted: float) -> float | None:
+    """The top of a window that freezes the states up to `wanted`, or as many as fit. None if it misses the edge."""
+    top = _clear_of_levels(bench, min(wanted + 1.25 * FROZEN_FADE, most_frozen(bench.energies[:, bands], size)))
+    return top if top >= bench.all_energies[:, bands].min() + FROZEN_FADE else None
+
+
+def _holds_lowest_band(bench: Workbench, bands: Array, frozen_max: float, wanted: float) -> bool:
+    return bool(frozen_max > max(wanted, bench.all_energies[:, bands[0]].max()))
+
+
+def _sketch(bench: Workbench, bands: Array, family: Family, wanted: float) -> _Candidate | None:
     """The windows for a family that freeze the states up to `wanted`, and a first measure of it. None if unfit."""
-    size, energies, everywhere = len(family.classes), bench.energies[:, bands], bench.all_energies[:, bands]
-    edge = everywhere.min()
-    # Frozen: never more states than there are orbitals.
-    frozen_max = _clear_of_levels(bench, min(wanted + 1.25 * FROZEN_FADE, energies[:, size].min() - 2 * DEGENERATE))
+    energies, frozen_max = bench.energies[:, bands], _frozen_max(bench, bands, len(family.classes), wanted)
     projections = bench.projections(family.lines)[:, bands]
     strengths = np.linalg.svd(projections, compute_uv=False)
-    if frozen_max < edge + FROZEN_FADE or strengths.min() < 1e-2 * strengths.max():
+    if frozen_max is None or strengths.min() < 1e-2 * strengths.max():
         return None
-    # Outer: as narrow as these functions allow, so that states far above the gap stay out.
-    unitary = nearest_unitary(projections)
-    held = np.cumsum(unitary.conj()[..., :, None] * unitary[..., None, :], axis=1)
-    needed = np.take_along_axis(
-        energies, np.argmax(np.linalg.eigvalsh(held)[..., 0] > LEAST_WEIGHT, axis=1)[:, None], 1
-    )
-    ceiling = bench.energies[:, bands[-1] + 1].min() - 2 * DEGENERATE
-    window_max = _clear_of_levels(bench, min(max(needed.max(), frozen_max) + WINDOW_MARGIN, ceiling))
-    if window_max < max(needed.max(), frozen_max):
+    # The outer window is as narrow as these functions allow, so that states far above the gap stay out.
+    needed = max(least_window(energies, projections), frozen_max)
+    window_max = _clear_of_levels(bench, min(needed + WINDOW_MARGIN, _ceiling(bench, bands)))
+    gauge = projected_gauge(projections, energies <= window_max, energies <= frozen_max)
+    if window_max < needed or gauge is None:
         return None
-    subspace = starting_subspace(projections, energies <= window_max, energies <= frozen_max)
-    within = dagger(subspace) @ unitary
-    if np.linalg.svd(within, compute_uv=False).min() < 0.05:  # a frozen state has another symmetry than the functions
-        return None
-    guides = np.array([trial.centre for trial in bench.trials(family.lines)]) @ bench.model.structure.cell
-    first = spread(bench.overlaps.of_bands(bands).in_gauge(subspace @ nearest_unitary(within)), guides)
-    return _Candidate(
-        family, frozen_max, window_max, float(first.spreads.mean()), frozen_max > max(wanted, everywhere[:, 0].max())
-    )
+    block = Block(bands, tuple(bench.trials(family.lines)), True, (-np.inf, window_max), (-np.inf, frozen_max))
+    guides = np.array([trial.centre for trial in block.trials]) @ bench.model.structure.cell
+    first = spread(bench.geometry.overlaps.of_bands(bands).in_gauge(gauge), guides)
+    return _Candidate(block, family, _holds_lowest_band(bench, bands, frozen_max, wanted), float(first.spreads.mean()))
 
 
-def _outcome(bench: Workbench, bands: Array, candidate: _Candidate, strict: bool) -> tuple[float, float] | None:
-    """The mean spread and the interpolation error near the gap. None if equivalent orbitals come out unequal.
-
-    The last resort is not localised, since that would mix the members of a shell, and is not held to symmetry.
-    """
-    windows = {"window": (-np.inf, candidate.window_max), "frozen": (-np.inf, candidate.frozen_max)}
-    block = bench.attempt(bands, candidate.family.lines, strict, **windows)
-    classes = np.array(candidate.family.classes)
-    if block is None or (
-        strict and any(np.ptp(block.spreads[classes == c]) > 1e-3 * block.spreads.mean() for c in set(classes))
-    ):
+def _final_run(bench: Workbench, candidate: _Candidate) -> _Outcome | None:
+    """Just what the next stage will do with this choice."""
+    projections = bench.projections(candidate.lines)
+    try:
+        return _judge(bench, candidate, wannierise(replace(candidate.block, adapt=True), bench.geometry, projections))
+    except MinikcwError:
         return None
-    return float(block.spreads.mean()), _error_near_gap(bench, block)
+
+
+def _judge(bench: Workbench, candidate: _Candidate, orbitals: WannierBlock) -> _Outcome | None:
+    """None if trial functions that are equivalent lead to orbitals that are not."""
+    spreads, classes = orbitals.spreads, np.array(candidate.family.classes if candidate.family else [])
+    if any(np.ptp(spreads[classes == label]) > 1e-3 * spreads.mean() for label in set(classes)):
+        return None
+    size = spreads.max() / _largest(bench)
+    if candidate.family is None:
+        overlaps = bench.geometry.overlaps.of_bands(orbitals.bands).in_gauge(orbitals.gauge)
+        size = size if spread(overlaps, orbitals.centres).is_smooth else 1 + size
+    error = _error_near_gap(bench, orbitals) if size <= 1 else 0.0
+    shortfall = max(size, error / ERROR_ALLOWED)
+    return _Outcome(candidate, float(spreads.mean()), error, shortfall)
 
 
 def _error_near_gap(bench: Workbench, block: WannierBlock) -> float:

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg import qr
 
 from minikcw.automatic.workbench import Choice, Workbench
-from minikcw.errors import CalculationError
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
-from minikcw.wannier.blocks import WannierBlock
+from minikcw.wannier.blocks import Block, WannierBlock
+from minikcw.wannier.wannierise import wannierise
 
 BLOCK_GAP = 0.8 / HARTREE_EV  # a gap this wide separates two blocks
 MOLECULE_GAP = 14.0 / HARTREE_EV  # a molecule's levels all have gaps between them; this one sets core shells apart
@@ -43,21 +42,20 @@ def choose_occupied(bench: Workbench) -> list[Choice]:
         pair = slice(upper - 1, upper + 1)
         if gaps[groups[upper][0] - 1] < JOINING_GAP:
             bands = np.concatenate(groups[pair])
-            apart = sum(candidate.spread if candidate else np.inf for candidate in chosen[pair])
+            apart = sum(candidate.spread for candidate in chosen[pair])
             if joined := _joined(bench, bands, bonds, apart):
                 groups[pair], chosen[pair] = [bands], [joined]
 
     choices = []
     for group, candidate in zip(groups, chosen, strict=True):
-        if candidate is None:
-            raise CalculationError(
-                f"No automatic trial orbitals localise bands {group[0] + 1}–{group[-1] + 1}. Give [[wannier.blocks]] "
-                "in the input (docs/wannier.md), or try another kmesh."
-            )
         ends = [int(group[0]) + 1, int(group[-1]) + 1]
         how = "localised" if candidate.localize else "projected"
         reason = f"{candidate.name}, {how}: mean spread {candidate.block.spreads.mean() * BOHR_ANGSTROM**2:.2f} Å²."
-        choices.append(Choice({"bands": ends, "projections": candidate.lines, "localize": candidate.localize}, reason))
+        choices.append(
+            Choice(
+                {"bands": ends, "projections": candidate.lines, "localize": candidate.localize, "adapt": True}, reason
+            )
+        )
     return choices
 
 
@@ -74,7 +72,7 @@ def _joined(bench: Workbench, bands: Array, bonds: list[str], apart: float) -> _
     return _Candidate(name, lines, localize, block) if block and gain * block.spreads.sum() < apart else None
 
 
-def _best(bench: Workbench, bands: Array, bonds: list[str]) -> _Candidate | None:
+def _best(bench: Workbench, bands: Array, bonds: list[str]) -> _Candidate:
     """Candidates come in order of falling symmetry. The first one whose spread is close to the least wins."""
     candidates: list[_Candidate] = []
 
@@ -94,9 +92,10 @@ def _best(bench: Workbench, bands: Array, bonds: list[str]) -> _Candidate | None
         consider(name, atomic, localize=True)
     if len(bonds) == len(bands):
         consider("bond centres", bonds, localize=True)
-    consider("selected columns of the density matrix", _selected_columns(bench, bands), localize=True)
-    least = min((candidate.spread for candidate in candidates), default=0)
-    return next((candidate for candidate in candidates if candidate.spread <= SYMMETRY_ALLOWANCE * least), None)
+    free = wannierise(Block(bands, ()), bench.geometry, bench.projections([]))
+    candidates.append(_Candidate("no trial functions", [], True, free))
+    least = min(candidate.spread for candidate in candidates)
+    return next(candidate for candidate in candidates if candidate.spread <= SYMMETRY_ALLOWANCE * least)
 
 
 def _atomic_shells(bench: Workbench, bands: Array) -> tuple[str, list[str]]:
@@ -110,13 +109,3 @@ def _atomic_shells(bench: Workbench, bands: Array) -> tuple[str, list[str]]:
     fitting = [shells for shells in sets if sum(len(weights[shell]) for shell in shells) == len(bands)]
     best = max(fitting, key=lambda shells: sum(weights[shell].sum() for shell in shells), default=())
     return " + ".join(dict.fromkeys(shell.name for shell in best)), [line for shell in best for line in shell.lines()]
-
-
-def _selected_columns(bench: Workbench, bands: Array) -> list[str]:
-    """Narrow s functions at the points that a pivoted QR of the states at Γ picks (the SCDM method)."""
-    states, grid = bench.bands.at(0, bands), bench.model.grid
-    values = np.array([states.basis.to_real(column, grid).ravel() for column in states.coefficients.T])
-    # A slight slope settles ties between equivalent points, which rounding errors would otherwise do.
-    values *= 1 + 1e-3 * np.linspace(1, 0, values.shape[1])
-    points = np.transpose(np.unravel_index(qr(values, mode="r", pivoting=True)[1][: len(bands)], grid)) / grid
-    return [f"f={x:.6f},{y:.6f},{z:.6f}:s:zona=4" for x, y, z in points]

@@ -12,16 +12,13 @@ from minikcw.crystal.kmesh import KMesh, centred
 from minikcw.crystal.symmetry import irreducible_wedge
 from minikcw.dft.bands import BlochStates, MeshBands, require_gap
 from minikcw.dft.hamiltonian import KohnSham
-from minikcw.errors import MinikcwError
 from minikcw.planewaves.fft import triple
 from minikcw.units import Array
-from minikcw.wannier.blocks import Block, WannierBlock, wannierise
-from minikcw.wannier.overlaps import compute_overlaps
+from minikcw.wannier.blocks import Block, WannierBlock
 from minikcw.wannier.projections import orbital_labels, parse_projections
 from minikcw.wannier.smooth import states_between, surrounding_points
 from minikcw.wannier.trial import TrialOrbital, project
-
-_ITERATIONS = 600  # a candidate that needs more is dropped
+from minikcw.wannier.wannierise import MeshGeometry, follow_trials
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,7 @@ class Workbench:
     def __init__(self, kohn_sham: KohnSham, bands: MeshBands, num_bands: int) -> None:
         self.model, self.bands, self.num_bands = kohn_sham.model, bands, num_bands
         self.energies = bands.energies
-        self.overlaps = compute_overlaps(bands)
+        self.geometry = MeshGeometry.of(self.model, bands)
         self.group = self.model.space_group.keeping_mesh(bands.mesh)
         self.bonds = bond_orbits(self.model.structure, self.group)
         self.shells = list(self._shells())
@@ -91,7 +88,8 @@ class Workbench:
     def projections(self, lines: list[str]) -> Array:
         """A_mn(k) on all bands."""
         self.prepare(lines)
-        return np.concatenate([self._projections[line] for line in lines], axis=2)
+        none = np.zeros((*self.energies.shape, 0))
+        return np.concatenate([none, *(self._projections[line] for line in lines)], axis=2)
 
     def prepare(self, lines: list[str]) -> None:
         """Projections are remembered, and it is cheapest to compute many at once."""
@@ -100,13 +98,6 @@ class Workbench:
             parts = np.split(project(self.model, self.bands, self.trials(new)), ends[:-1], axis=2)
             self._projections.update(zip(new, parts, strict=True))
 
-    def attempt(self, bands: Array, lines: list[str], localize: bool, **windows: Any) -> WannierBlock | None:
-        """The Wannier functions that these choices give, or None if they fail."""
-        block = Block(bands, tuple(self.trials(lines)), localize, **windows)
-        points, cell = self.bands.mesh.points, self.model.structure.cell
-        try:
-            return wannierise(
-                block, self.energies, points, self.overlaps, self.projections(lines), cell, _ITERATIONS, 1e-7
-            )
-        except MinikcwError:
-            return None
+    def attempt(self, bands: Array, lines: list[str], localize: bool) -> WannierBlock | None:
+        """The Wannier functions that these trial orbitals lead to in an isolated group of bands, if any."""
+        return follow_trials(Block(bands, tuple(self.trials(lines)), localize), self.geometry, self.projections(lines))

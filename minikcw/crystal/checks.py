@@ -3,9 +3,10 @@
 import numpy as np
 
 from minikcw import limits
+from minikcw.crystal.kmesh import centred
 from minikcw.crystal.lattice import nearest_image_distance, shortest_vector
 from minikcw.crystal.structure import Structure
-from minikcw.crystal.symmetry import call_spglib
+from minikcw.crystal.symmetry import call_spglib, space_group
 from minikcw.errors import InputError
 from minikcw.units import BOHR_ANGSTROM
 
@@ -37,6 +38,24 @@ def standard_primitive(structure: Structure) -> Structure:
         "standardize_cell", structure, to_primitive=True, symprec=SYMMETRY_ANGSTROM / BOHR_ANGSTROM
     )
     return Structure(cell, tuple(structure.species[n] for n in numbers), np.round(fractional, 12) % 1)
+
+
+def symmetrised(structure: Structure) -> Structure:
+    """With the symmetry made exact, in the same axes and with the same atoms. The same object if it gains none."""
+    found = call_spglib("get_symmetry", structure, symprec=SYMMETRY_ANGSTROM / BOHR_ANGSTROM)
+    rotations, translations, sites = found["rotations"], found["translations"], structure.fractional
+    if len(rotations) <= len(space_group(structure)):
+        return structure
+    shifts = np.zeros_like(sites)
+    for rotation, translation in zip(rotations, translations, strict=True):
+        offsets = centred((sites @ rotation.T + translation)[:, None] - sites)  # from each atom to each image
+        shifts += offsets[np.linalg.norm(offsets @ structure.cell, axis=-1).argmin(axis=0), np.arange(len(sites))]
+    # The lattice is stretched, and not turned, until its metric is the group's average.
+    metric = np.mean(rotations.transpose(0, 2, 1) @ (structure.cell @ structure.cell.T) @ rotations, axis=0)
+    inverse = np.linalg.inv(structure.cell)
+    squares, axes = np.linalg.eigh(inverse @ metric @ inverse.T)
+    cell = structure.cell @ (axes * np.sqrt(squares)) @ axes.T
+    return Structure(cell, structure.symbols, np.round(sites + shifts / len(rotations), 12))
 
 
 def space_group_name(structure: Structure, tolerance: float) -> str:

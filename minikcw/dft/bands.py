@@ -1,6 +1,6 @@
 """Bloch states of a fixed potential: at any k, and on a whole mesh by symmetry."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,14 +67,21 @@ def refine(
 
 
 def solve_bands(
-    kohn_sham: KohnSham, k: Array, count: int, tolerance: float = 2e-7, near: BlochStates | None = None
+    kohn_sham: KohnSham,
+    k: Array,
+    count: int,
+    tolerance: float = 2e-7,
+    near: BlochStates | None = None,
+    offset: Array | None = None,
 ) -> BlochStates:
     """The lowest `count` states at a fractional k, to a residual ‖(H − ε)ψ‖ of `tolerance`.
 
-    States at a k-point `near` this one make a better start.
+    States at a k-point `near` this one make a better start. With an `offset` the plane waves have the G of the
+    point k + offset: waves that enter and leave the sphere make steps in the bands, and a fixed set makes none.
     """
     model = kohn_sham.model
-    basis = model.waves_at(centred(np.asarray(k, float)))
+    k = centred(np.asarray(k, float))
+    basis = replace(model.waves_at(k if offset is None else k + offset), k=k)
     total = count + max(2, count // 12)
     guess = first_guess(model, basis, total)
     if near is not None:

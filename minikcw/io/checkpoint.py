@@ -5,6 +5,7 @@ annotations what to build, so nothing in a file is ever executed. The HDF5 user 
 SHA-256 of the rest, which is checked before the HDF5 library sees the file.
 """
 
+import copy
 import hashlib
 import io
 import json
@@ -73,6 +74,15 @@ class Checkpoint:
         assert self.folder is not None
         key = hashlib.sha256(json.dumps(inputs, sort_keys=True, default=_plain).encode()).hexdigest()[:24]
         return self.folder / f"{name}-{key}.h5"
+
+    def fork(self) -> "Checkpoint":
+        """For another calculation in the same folder, which starts from the entries so far."""
+        other = copy.copy(self)
+        other.signatures = dict(self.signatures)
+        return other
+
+    def holds(self, name: str, inputs: Any) -> bool:
+        return self.folder is not None and self._path(name, inputs).exists()
 
     def load(self, name: str, inputs: Any, kind: type[T]) -> T | None:
         """The entry, or None if it is absent or damaged."""

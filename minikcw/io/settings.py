@@ -83,13 +83,15 @@ class DftSettings(Section):
 
 class BlockSettings(Section):
     bands: tuple[Band, Band]
-    projections: Annotated[list[str], Field(min_length=1, max_length=limits.BANDS)]
+    projections: Annotated[list[str], Field(max_length=limits.BANDS)] = []
+    num_orbitals: Band | None = None
     exclude_bands: list[Band] = []
     localize: bool = True
     frozen_min_ev: Number | None = None
     frozen_max_ev: Number | None = None
     window_min_ev: Number | None = None
     window_max_ev: Number | None = None
+    adapt: bool = False
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -101,6 +103,10 @@ class BlockSettings(Section):
             and self.frozen_max_ev > self.window_max_ev
         ):
             raise ValueError("frozen_max_ev must not exceed window_max_ev")
+        if self.projections and self.num_orbitals:
+            raise ValueError("give projections or num_orbitals, not both")
+        if not self.projections and not self.localize:
+            raise ValueError("localize = false keeps the projected functions, so it needs projections")
         return self
 
     @property
@@ -112,6 +118,7 @@ class WannierSettings(Section):
     orbitals: Annotated[Literal["wannier", "canonical"], AnyCase] | None = None
     absolute_windows: bool = False
     max_iterations: Iterations = 5000
+    interstitials: bool = True
     blocks: list[BlockSettings] = []
 
 
@@ -142,6 +149,7 @@ class KiSettings(Section):
     hermitian: Annotated[Literal["average", "upper"], AnyCase] = "average"
     on_site_only: bool = False
     empty_potential: bool = True
+    symmetrize: bool | None = None
 
 
 class BandsSettings(Section):

@@ -4,12 +4,13 @@ A fraction δ of one orbital's density is added, frozen and in one spin, to the 
 relax in a spin-polarised SCF. Nothing here uses a kernel or the Sternheimer solver.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from minikcw import progress
+from minikcw.crystal.kmesh import KMesh
 from minikcw.dft.bands import SPARE_TOLERANCE, BlochStates, MeshBands, refine
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.mixing import PulayMixer
@@ -26,6 +27,23 @@ _SPARE = 4  # bands
 _MAX_ITERATIONS = 80
 
 
+class _TiledModel(Model):
+    @cached_property
+    def density_basis(self) -> PlaneWaves:
+        """The sphere, less the caps that stick out of the grid: the waves q + G reach further than the G alone."""
+        assert self.fixed_grid
+        sphere = PlaneWaves.within(self.structure.reciprocal, np.zeros(3), self.density_radius)
+        return replace(sphere, miller=sphere.miller[np.all(2 * np.abs(sphere.miller) < self.fixed_grid, axis=1)])
+
+
+def supercell_model(model: Model, mesh: KMesh) -> Model:
+    """The cell repeated, and its grid too, so that the ground state of the one is exactly that of the other."""
+    tiled = replace(model, structure=model.structure.repeated(mesh.shape))
+    same = {field.name: getattr(tiled, field.name) for field in fields(tiled)}
+    same["fixed_grid"] = triple(np.multiply(model.grid, mesh.shape))
+    return _TiledModel(**same)
+
+
 @dataclass(frozen=True, eq=False)
 class Supercell:
     """The mesh unfolded to one cell at Γ, with the density of one orbital."""
@@ -38,11 +56,7 @@ class Supercell:
     @classmethod
     def unfold(cls, model: Model, ground: GroundState, bands: MeshBands, orbitals: Orbitals, n: int) -> "Supercell":
         mesh = bands.mesh
-        big = replace(
-            model,
-            structure=model.structure.repeated(mesh.shape),
-            fixed_grid=triple(np.multiply(model.grid, mesh.shape)),
-        )
+        big = supercell_model(model, mesh)
         basis = big.waves_at(np.zeros(3))
 
         def unfolded(waves: PlaneWaves, coefficients: Array) -> Array:

@@ -15,6 +15,7 @@ from minikcw.response.kernel import HxcKernel
 from minikcw.units import Array
 from minikcw.wannier.orbitals import Orbitals
 from minikcw.wannier.overlaps import dagger
+from minikcw.wannier.symmetry import band_representation
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +64,14 @@ def ki_hamiltonian(
     hermitian: Literal["average", "upper"] = "average",
     on_site_only: bool = False,
     empty_potential: bool = True,
+    symmetrize: bool = False,
 ) -> KiHamiltonian:
     """Every orbital gets −½ α·unrelaxed on the diagonal, and the empty ones also α_n X_mn(k).
 
     α_n X_mn is not Hermitian. "average" takes its Hermitian part. "upper" keeps its upper triangle, as kcw.x does,
     which depends on the order of the orbitals. `on_site_only` keeps only X_nn(R = 0), which equals `unrelaxed`.
     Without `empty_potential` there is no X at all: that is unphysical, and is what kcw.x 7.5 gives with nspin = 1.
+    `symmetrize` averages the correction over the space group.
     """
     alphas, empty = screening.alphas, np.flatnonzero(~orbitals.occupied)
     correction = np.tile(np.diag(-alphas * screening.unrelaxed / 2).astype(complex), (len(bands.mesh), 1, 1))
@@ -81,4 +84,20 @@ def ki_hamiltonian(
         if hermitian == "upper":
             x = np.triu(x) + np.triu(x, 1)
         correction[:, empty[:, None], empty] += (x + dagger(x)) / 2
+    if symmetrize:
+        correction = symmetrised(correction, model, bands, orbitals)
     return KiHamiltonian(orbitals.hamiltonian(bands), correction, orbitals.occupied)
+
+
+def symmetrised(correction: Array, model: Model, bands: MeshBands, orbitals: Orbitals) -> Array:
+    """The mean of the corrections that all images of the orbitals under the space group would give.
+
+    It keeps every degeneracy, whatever the orbitals' own symmetry. It is defined only in a space that the group keeps,
+    so empty orbitals that span no such space are left alone.
+    """
+    symmetry = band_representation(bands, model.space_group).of_bands(np.arange(orbitals.gauge.shape[1]))
+    correction = correction.copy()
+    for own in map(np.flatnonzero, (orbitals.occupied, ~orbitals.occupied)):
+        if len(own) and symmetry.keeps(gauge := orbitals.gauge[:, :, own]):
+            correction[:, own[:, None], own] = symmetry.in_gauge(gauge).average(correction[:, own[:, None], own])
+    return correction

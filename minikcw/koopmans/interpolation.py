@@ -43,8 +43,8 @@ class BandInterpolator:
         """Up to the last band that has any weight in an orbital."""
         return int(np.flatnonzero(np.abs(self.orbitals.gauge).max(axis=(0, 2)) > 1e-8)[-1]) + 1
 
-    def _smooth_dft(self, k: Array) -> Array:
-        states = states_between(self.kohn_sham, self.bands, k, self._bands_needed)
+    def _smooth_dft(self, k: Array, offset: Array | None) -> Array:
+        states = states_between(self.kohn_sham, self.bands, k, self._bands_needed, offset)
         projections = projections_between(states, self.bands.mesh, self._on_mesh, self.orbitals.centres)
         blocks = (
             block_hamiltonian(block, states.energies, projections[:, self.orbitals.block_of == index])
@@ -52,12 +52,12 @@ class BandInterpolator:
         )
         return block_diag(*blocks)
 
-    def matrices(self, k: Array) -> Array:
-        """H^DFT(k) and H^KI(k) in the basis of the orbitals."""
+    def matrices(self, k: Array, offset: Array | None = None) -> Array:
+        """H^DFT(k) and H^KI(k) in the basis of the orbitals. `offset` is that of `solve_bands`."""
         k = centred(k)
-        dft = self._smooth_dft(k) if self.smooth else self._fourier[0].at(k)
+        dft = self._smooth_dft(k, offset) if self.smooth else self._fourier[0].at(k)
         return np.array([dft, dft + self._fourier[1].at(k)])
 
-    def energies(self, k: Array) -> Array:
+    def energies(self, k: Array, offset: Array | None = None) -> Array:
         """The DFT levels and the KI levels, shape (2, orbitals)."""
-        return self.hamiltonian.eigenvalues(self.matrices(k))
+        return self.hamiltonian.eigenvalues(self.matrices(k, offset))

@@ -44,7 +44,7 @@ class Zone:
 
 
 class _Levels:
-    """Energies at points of a dyadic grid, computed once for each star of k."""
+    """Energies at points of a fine grid, computed once for each star of k."""
 
     def __init__(self, interpolator: BandInterpolator, group: Group, denominators: Array) -> None:
         self.interpolator, self.matrices, self.denominators = interpolator, group.on_k, denominators
@@ -79,7 +79,7 @@ def survey_zone(interpolator: BandInterpolator) -> Zone:
     blocks = (orbitals.block_of == index for index in range(len(orbitals.blocks)))
     widths = [np.ptp(np.linalg.eigvalsh(matrices[..., own, :][..., own]), axis=(0, 2)) for own in blocks]
 
-    levels = _Levels(interpolator, group, np.array(mesh.shape) * 2**_HALVINGS)
+    levels = _Levels(interpolator, group, 12 * np.array(mesh.shape) * 2**_HALVINGS)  # also for their means
     levels.known.update(zip(map(levels.star, points), energies, strict=True))
     edges = []
     for which in range(2):
@@ -113,6 +113,15 @@ def _edges(levels: _Levels, mesh: KMesh, points: Array, which: int, num_occupied
                     k = k + steps[around.argmin()] / 2**halving
             found.append((float(around[0]), k))
         value, k = min(found, key=lambda pair: pair[0])
+
+        def is_as_good(point: Array) -> bool:
+            """A band is flat at its edge, so the small steps that the cutoff makes in it can mislead the search."""
+            there = values(point[None])[0] - DEGENERATE
+            return bool(there < value or there < sign * levels.interpolator.energies(k, point - k)[which, band])
+
+        reach = np.linalg.norm(steps @ reciprocal, axis=1).max()
+        k = next(filter(is_as_good, _points_of_higher_symmetry(k, levels.matrices, reciprocal, reach)), k)
+        value = float(values(k[None])[0])
         vectors = images(reciprocal, k @ reciprocal)
         return sign * value, np.round(
             vectors[np.argmin(np.sum(vectors**2, axis=1))] @ np.linalg.inv(reciprocal), 9
@@ -124,6 +133,20 @@ def _edges(levels: _Levels, mesh: KMesh, points: Array, which: int, num_occupied
     cbm, cbm_k = lowest(num_occupied, 1)
     vertical = np.diff(levels(np.array([vbm_k, cbm_k]))[:, which, num_occupied - 1 : num_occupied + 1]).min()
     return Edges(vbm, cbm, vbm_k, cbm_k, bool(vertical < cbm - vbm + DEGENERATE))
+
+
+def _points_of_higher_symmetry(k: Array, matrices: Array, reciprocal: Array, reach: float) -> list[Array]:
+    """The most symmetric first. Each is the centre of those images of k that lie within some distance of it."""
+    offsets = images(reciprocal, (k @ matrices - k) @ reciprocal)
+    offsets = offsets[np.arange(len(offsets)), np.linalg.norm(offsets, axis=-1).argmin(axis=1)]
+    distances = np.linalg.norm(offsets, axis=1).round(9)
+    found = {}
+    for limit in np.unique(distances[(distances > 0) & (distances < 2 * reach)]):
+        point = k + offsets[distances <= limit].mean(axis=0) @ np.linalg.inv(reciprocal)
+        order = np.count_nonzero(np.abs(centred(point @ matrices - point)).max(axis=1) < 1e-8)
+        if order >= np.count_nonzero(distances <= limit):
+            found[order] = point
+    return [found[order] for order in sorted(found, reverse=True)]
 
 
 def _interpolation_error(

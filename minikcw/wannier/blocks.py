@@ -1,16 +1,14 @@
-"""Wannier functions of one block of bands: its checks, its subspace and its gauge."""
+"""One block of bands: what its orbitals are made from, and the checks of that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from minikcw.dft.bands import DEGENERATE
 from minikcw.errors import InputError
 from minikcw.units import HARTREE_EV, Array
-from minikcw.wannier.disentangle import disentangle, nearest_unitary
-from minikcw.wannier.localise import localise, spread
-from minikcw.wannier.overlaps import Overlaps, dagger
 from minikcw.wannier.trial import TrialOrbital
+from minikcw.wannier.windows import CLEARANCE, WINDOW_MARGIN, least_window, most_frozen, projected_gauge
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +16,16 @@ class Block:
     """What to make orbitals from. Bands are counted from 0, and the windows are absolute, in Hartree."""
 
     bands: Array
-    trials: tuple[TrialOrbital, ...]
+    trials: tuple[TrialOrbital, ...]  # may be empty
     localize: bool = True
     window: tuple[float, float] = (-np.inf, np.inf)
     frozen: tuple[float, float] = (-np.inf, -np.inf)
+    num_orbitals: int | None = None  # where there are no trial orbitals. Default: one for each band
+    adapt: bool = False  # windows and trial orbitals give way where they do not suit the mesh
+
+    @property
+    def size(self) -> int:
+        return len(self.trials) or self.num_orbitals or len(self.bands)
 
     @property
     def name(self) -> str:
@@ -49,9 +53,33 @@ def states_within(energies: Array, window: tuple[float, float]) -> Array:
     return (energies >= window[0]) & (energies <= window[1])
 
 
+def adapted(block: Block, energies: Array, projections: Array) -> Block:
+    """The block with its windows moved as far as this mesh needs, if it allows that. The arrays cover all bands.
+
+    Another mesh has other points of high symmetry, where bands reach their extremes and states have symmetries that
+    the trial orbitals may lack.
+    """
+    if not block.adapt or block.size == len(block.bands):
+        return block
+    own, projections = energies[:, block.bands], projections[:, block.bands]
+    needed = least_window(own, projections) if block.trials else own[:, block.size - 1].max()
+    top = block.window[1] if block.window[1] >= needed else needed + WINDOW_MARGIN
+    above = energies[:, block.bands[-1] + 1 :].min(initial=np.inf)
+    if top >= above:  # the last band may then be one of a degenerate level
+        top = max(above - CLEARANCE, own[:, block.size - 1].max() + CLEARANCE)
+    frozen = min(block.frozen[1], most_frozen(own, block.size))
+    if block.trials:
+        levels = own[own <= frozen]
+        lower = np.unique(levels[levels > own.min() + CLEARANCE].round(6))[::-1] - CLEARANCE
+        frozen = next(
+            (e for e in (frozen, *lower) if projected_gauge(projections, own <= top, own <= e) is not None), frozen
+        )
+    return replace(block, window=(block.window[0], float(top)), frozen=(block.frozen[0], float(frozen)))
+
+
 def check_block(block: Block, energies: Array, kpoints: Array) -> tuple[Array, Array]:
     """Refuse an ill-defined block. Returns which of its states lie in the outer and in the frozen window."""
-    size, own = len(block.trials), energies[:, block.bands]
+    size, own = block.size, energies[:, block.bands]
     if not 0 < size <= len(block.bands):
         raise InputError(f"{block.name} has {size} trial orbitals. Give at least one, and at most one for each band.")
     inside = states_within(own, block.window)
@@ -83,53 +111,3 @@ def check_block(block: Block, energies: Array, kpoints: Array) -> tuple[Array, A
             "Put both in one block, or, at the top of an empty block, set window_max_ev below that level."
         )
     return inside, frozen
-
-
-def wannierise(
-    block: Block,
-    energies: Array,
-    kpoints: Array,
-    overlaps: Overlaps,
-    projections: Array,
-    cell: Array,
-    max_iterations: int = 5000,
-    tolerance: float = 1e-11,
-) -> WannierBlock:
-    """Disentangle, project and localise. `overlaps` and `projections` cover all bands."""
-    inside, frozen = check_block(block, energies, kpoints)
-    overlaps, projections = overlaps.of_bands(block.bands), projections[:, block.bands]
-    size, entangled = len(block.trials), len(block.bands) > len(block.trials)
-    subspace, disentanglement = np.tile(np.eye(size, dtype=complex), (len(energies), 1, 1)), np.zeros(0)
-    if entangled:
-        used = slice(np.flatnonzero(inside.any(axis=0))[-1] + 1)
-        subspace = np.zeros_like(projections)
-        subspace[:, used], disentanglement = disentangle(
-            overlaps.of_bands(np.arange(used.stop)),
-            projections[:, used],
-            inside[:, used],
-            frozen[:, used],
-            max_iterations,
-            tolerance,
-        )
-    overlaps, projections = overlaps.in_gauge(subspace), dagger(subspace) @ projections
-    strengths = np.linalg.svd(projections, compute_uv=False)
-    if strengths.min() < 1e-5 * strengths.max() or strengths.max() < 1e-5:
-        k = np.round(kpoints[strengths[:, -1].argmin()], 3).tolist()
-        raise InputError(
-            f"{block.name} has a state at k = {k} that none of its projections overlaps. Choose projections with the "
-            "symmetry of these bands, or leave the blocks out to have them chosen."
-        )
-    gauge, guides = nearest_unitary(projections), np.array([trial.centre for trial in block.trials]) @ cell
-    result, history = spread(overlaps.in_gauge(gauge), guides), np.zeros(0)
-    if block.localize:
-        gauge, result, history = localise(overlaps, gauge, guides, max_iterations)
-    return WannierBlock(
-        bands=block.bands,
-        gauge=subspace @ gauge,
-        frozen_max=block.frozen[1] if block.frozen[0] <= energies[:, block.bands].min() else -np.inf,
-        centres=result.centres,
-        spreads=result.spreads,
-        invariant_spread=result.invariant,
-        disentanglement_history=disentanglement,
-        localisation_history=history,
-    )

@@ -1,5 +1,6 @@
 """The spread of Wannier functions and its minimum: Marzari and Vanderbilt, Phys. Rev. B 56, 12847 (1997)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,11 +8,14 @@ import numpy as np
 from minikcw.crystal.lattice import shortest_vector
 from minikcw.errors import CalculationError
 from minikcw.units import Array
-from minikcw.wannier.overlaps import Overlaps, dagger
+from minikcw.wannier.descent import C, Descent, descend, dot, rotation
+from minikcw.wannier.overlaps import Overlaps, Stencil, dagger
 
-# Much tighter, and rounding errors would have the time to roll a symmetric set of orbitals off its saddle point.
-GRADIENT_TOLERANCE = 1e-5  # bohr²
-_MEMORY = 12
+GRADIENT_TOLERANCE = 1e-5  # bohr². Much tighter, and rounding errors could roll orbitals off a symmetric saddle point
+_VORTEX = 1.0  # radians: a phase that winds around a face of the mesh turns by more than this along one of its edges
+_POLE = 0.02
+_FRESH_STARTS = 4
+_KICK = 0.1  # radians
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +24,8 @@ class Spread:
     spreads: Array
     invariant: float  # Ω_I
     gradient: Array  # for U → U·exp(W): dΩ = (1/N_k) Σ_k Re tr(gradient† W)
+    largest_angle: float  # of Im ln M_nn + b·r_n, which is small everywhere in a smooth gauge
+    least_overlap: float  # of |M_nn|: the logarithm has a pole at 0, in which a descent can get stuck
 
     @property
     def total(self) -> float:
@@ -27,7 +33,32 @@ class Spread:
 
     @property
     def is_stationary(self) -> bool:
-        return _dot(self.gradient, self.gradient) < GRADIENT_TOLERANCE**2
+        return dot(self.gradient, self.gradient) < GRADIENT_TOLERANCE**2
+
+    @property
+    def is_smooth(self) -> bool:
+        return not self.has_vortex and self.least_overlap > _POLE
+
+    @property
+    def has_vortex(self) -> bool:
+        return self.largest_angle > _VORTEX
+
+    @property
+    def on_branch_cut(self) -> bool:
+        return self.largest_angle > 0.8 * np.pi
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicSpread:
+    total: float
+    gradient: Array
+    moments: Array  # z_bn = ⟨w_n|exp(−ib·r)|w_n⟩
+
+
+def _gradient(matrices: Array, factors: Array) -> Array:
+    """Of a cost that changes by −(2/N_k) Σ_kbn Re(factor·dM_nn)."""
+    half = np.sum(matrices * factors[..., None, :], axis=1)
+    return 2 * (dagger(half) - half)
 
 
 def spread(overlaps: Overlaps, guides: Array) -> Spread:
@@ -40,8 +71,16 @@ def spread(overlaps: Overlaps, guides: Array) -> Spread:
     spreads = weights @ np.mean(1 - np.abs(diagonal) ** 2 + angles**2, axis=0)
     invariant = weights @ (len(guides) - np.sum(np.abs(matrices) ** 2, axis=(2, 3)).mean(axis=0))
     factors = weights[:, None] * (diagonal.conj() + 1j * angles / np.where(diagonal == 0, 1, diagonal))
-    half = np.sum(matrices * factors[:, :, None, :], axis=1)
-    return Spread(guides + offsets, spreads, float(invariant), 2 * (dagger(half) - half))
+    extremes = float(np.abs(angles).max()), float(np.abs(diagonal).min())
+    return Spread(guides + offsets, spreads, float(invariant), _gradient(matrices, factors), *extremes)
+
+
+def periodic_spread(overlaps: Overlaps) -> PeriodicSpread:
+    """Σ_bn |w_b| (1 − |z_bn|²), theory eq. (20). It has no logarithm, and so neither branch cuts nor poles."""
+    weights = np.abs(overlaps.stencil.weights)[:, None]
+    moments = overlaps.matrices.diagonal(axis1=2, axis2=3).mean(axis=0)
+    total = float(np.sum(weights * (1 - np.abs(moments) ** 2)))
+    return PeriodicSpread(total, _gradient(overlaps.matrices, weights * moments.conj()), moments)
 
 
 def largest_spread(supercell: Array) -> float:
@@ -49,58 +88,73 @@ def largest_spread(supercell: Array) -> float:
     return (0.22 * shortest_vector(supercell)) ** 2
 
 
-def rotation(generators: Array) -> Array:
-    """exp(W) of anti-Hermitian matrices."""
-    angles, axes = np.linalg.eigh(1j * generators)
-    return (axes * np.exp(-1j * angles)[:, None, :]) @ dagger(axes)
+def _descend(
+    cost_of: Callable[[Array, C], C], overlaps: Overlaps, gauge: Array, start: C, max_iterations: int, tolerance: float
+) -> Descent[C]:
+    """If real orbitals go down to complex ones, they start again with steps W(−k) = W(k)*, which keep them real."""
+
+    def real_part(gradient: Array) -> Array:
+        return (gradient + gradient[overlaps.stencil.opposite].conj()) / 2
+
+    first_step = 1 / (4 * np.abs(overlaps.stencil.weights).sum())
+    end = descend(cost_of, gauge, start, first_step, max_iterations, tolerance)
+    if overlaps.in_gauge(gauge).are_real and not overlaps.in_gauge(end.gauge).are_real:
+        return descend(cost_of, gauge, start, first_step, max_iterations, tolerance, real_part)
+    return end
 
 
-def _dot(a: Array, b: Array) -> float:
-    return float(np.vdot(a, b).real) / len(a)
+def nearest_minimum(overlaps: Overlaps, gauge: Array, guides: Array, max_iterations: int) -> Descent[Spread]:
+    """Straight downhill from orbitals near `guides`. No noise is added, so they may stay on a symmetric saddle."""
+
+    def cost_of(moved: Array, last: Spread) -> Spread:
+        return spread(overlaps.in_gauge(moved), last.centres)
+
+    start = spread(overlaps.in_gauge(gauge), guides)
+    return _descend(cost_of, overlaps, gauge, start, max_iterations, GRADIENT_TOLERANCE)
 
 
-def _lbfgs_direction(gradient: Array, memory: list[tuple[Array, Array]], first_step: float) -> Array:
-    direction, factors = -gradient, []
-    for step, change in reversed(memory):
-        factors.append(_dot(step, direction) / _dot(step, change))
-        direction = direction - factors[-1] * change
-    direction = direction * (_dot(*memory[-1]) / _dot(memory[-1][1], memory[-1][1]) if memory else first_step)
-    for (step, change), factor in zip(memory, reversed(factors), strict=True):
-        direction = direction + (factor - _dot(change, direction) / _dot(step, change)) * step
-    return direction
+def kicked(gauge: Array, stencil: Stencil, angle: float, seed: int) -> Array:
+    """After a seeded rotation that has no symmetry but W(−k) = W(k)*, which leaves real orbitals real."""
+    size = gauge.shape[2]
+    noise = np.random.default_rng(seed).normal(size=(len(gauge), size, 2 * size)).view(complex)
+    noise = noise + noise[stencil.opposite].conj()
+    return gauge @ rotation(angle * (noise - dagger(noise)) / np.sqrt(8 * size))
 
 
-def localise(overlaps: Overlaps, gauge: Array, guides: Array, max_iterations: int) -> tuple[Array, Spread, Array]:
-    """Descend from `gauge` by L-BFGS on the unitary group. Returns the gauge, its spread and the total at each step.
+def fresh_start(overlaps: Overlaps, gauge: Array, max_iterations: int, seed: int = 0) -> Descent[Spread]:
+    """A minimum of the spread from any gauge: a kick leaves saddle points, and the periodic spread unwinds vortices."""
 
-    No noise is added, so the symmetry of the start is kept.
+    def cost_of(moved: Array, _: object = None) -> PeriodicSpread:
+        return periodic_spread(overlaps.in_gauge(moved))
+
+    stencil = overlaps.stencil
+    gauge = kicked(gauge, stencil, _KICK, seed)
+    smooth = _descend(cost_of, overlaps, gauge, cost_of(gauge), max_iterations, 100 * GRADIENT_TOLERANCE)
+    # Each orbital is roughly at the place in the supercell whose phases exp(−ib·r) fit its moments best.
+    places = (np.indices((16,) * 3).reshape(3, -1).T / 16 - 0.4921) @ stencil.supercell
+    guides = places[np.argmax((np.exp(1j * places @ stencil.vectors.T) @ smooth.cost.moments).real, axis=0)]
+    return nearest_minimum(overlaps, smooth.gauge, guides, max_iterations)
+
+
+def localise(
+    overlaps: Overlaps, gauge: Array, guides: Array | None, max_iterations: int
+) -> tuple[Array, Spread, Array]:
+    """Minimise the spread. Returns the gauge, its spread and the total at each step of the last descent.
+
+    Orbitals that start near `guides` go to the nearest minimum. Without guides, or if that descent ends in a vortex,
+    fresh starts take over until one is smooth.
     """
-    current = spread(overlaps.in_gauge(gauge), guides)
-    history = [current.total]
-    memory: list[tuple[Array, Array]] = []
-    while not current.is_stationary and len(history) <= max_iterations:
-        step = _lbfgs_direction(current.gradient, memory, 1 / (4 * np.abs(overlaps.stencil.weights).sum()))
-        step *= min(1, 0.3 / np.abs(step).max())
-        for _ in range(12):
-            moved = gauge @ rotation(step)
-            trial = spread(overlaps.in_gauge(moved), current.centres)
-            if trial.total <= current.total + 1e-4 * _dot(current.gradient, step) + 1e-13 * current.total:
-                break
-            step /= 3
-        else:
-            if not memory:
-                break
-            memory = []
-            continue
-        change = trial.gradient - current.gradient
-        if _dot(step, change) > 0:
-            memory = [*memory, (step, change)][-_MEMORY:]
-        gauge, current = moved, trial
-        history.append(current.total)
-    if not current.is_stationary:
-        remedy = "Raise wannier.max_iterations" if len(history) > max_iterations else "It is stuck: change the windows"
+    if guides is None:
+        best = fresh_start(overlaps, gauge, max_iterations)
+    else:
+        best = nearest_minimum(overlaps, gauge, guides, max_iterations)
+    for seed in range(1, _FRESH_STARTS + 1):
+        if best.cost.is_smooth:
+            break
+        other = fresh_start(overlaps, best.gauge, max_iterations, seed)
+        best = other if other.cost.total < 0.99 * best.cost.total else best
+    if not best.converged:
         raise CalculationError(
-            f"The spread did not reach a minimum in {len(history) - 1} iterations. {remedy}, start from other "
-            "projections, or set localize = false."
+            f"The spread did not reach a minimum in {max_iterations} iterations. Raise wannier.max_iterations."
         )
-    return gauge, current, np.array(history)
+    return best.gauge, best.cost, np.array(best.history)

@@ -13,10 +13,11 @@ from minikcw.dft.hamiltonian import overlap
 from minikcw.dft.model import Model
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import Array
-from minikcw.wannier.blocks import Block, WannierBlock, check_block, wannierise
+from minikcw.wannier.blocks import Block, WannierBlock
 from minikcw.wannier.localise import spread
 from minikcw.wannier.overlaps import Overlaps, compute_overlaps, dagger
 from minikcw.wannier.trial import project
+from minikcw.wannier.wannierise import MeshGeometry, wannierise
 
 OnMesh = list[tuple[PlaneWaves, Array]]  # at each k, the basis and one column of coefficients per orbital
 
@@ -72,15 +73,12 @@ class Orbitals:
 
 def wannier_orbitals(model: Model, bands: MeshBands, blocks: Sequence[Block], max_iterations: int = 5000) -> Orbitals:
     """Wannier functions of each block in turn."""
-    energies, kpoints = bands.energies, bands.mesh.points
-    for block in blocks:
-        check_block(block, energies, kpoints)
-    overlaps = compute_overlaps(bands)
+    geometry = MeshGeometry.of(model, bands)
     projections = project(model, bands, [trial for block in blocks for trial in block.trials])
     parts = np.split(projections, np.cumsum([len(block.trials) for block in blocks])[:-1], axis=2)
     done = progress.tracked_map(
         "Wannier functions",
-        lambda i: wannierise(blocks[i], energies, kpoints, overlaps, parts[i], model.structure.cell, max_iterations),
+        lambda i: wannierise(blocks[i], geometry, parts[i], max_iterations),
         range(len(blocks)),
     )
     return Orbitals(tuple(done), model.num_occupied)

@@ -6,7 +6,7 @@ import numpy as np
 
 from minikcw import parallel
 from minikcw.crystal.kmesh import KMesh
-from minikcw.crystal.lattice import points_within, reduced_cell
+from minikcw.crystal.lattice import points_within, reciprocal_cell, reduced_cell
 from minikcw.dft.bands import MeshBands
 from minikcw.dft.hamiltonian import overlap
 from minikcw.errors import InputError
@@ -25,6 +25,8 @@ class Stencil:
     vectors: Array  # Cartesian
     weights: Array
     neighbours: Array  # the number of the point k + b, shape (k-points, b)
+    opposite: Array  # the number of the point −k
+    supercell: Array  # whose reciprocal lattice holds the b
 
 
 def choose_stencil(reciprocal: Array, mesh: KMesh) -> Stencil:
@@ -47,7 +49,8 @@ def choose_stencil(reciprocal: Array, mesh: KMesh) -> Stencil:
             half = np.vstack(taken) / np.array(mesh.shape)
             steps = np.vstack([half, -half])
             weights = np.tile(np.repeat(weights, [len(s) for s in taken]), 2)
-            return Stencil(steps, steps @ reciprocal, weights, mesh.index(mesh.points[:, None] + steps))
+            neighbours, opposite = mesh.index(mesh.points[:, None] + steps), mesh.index(-mesh.points)
+            return Stencil(steps, steps @ reciprocal, weights, neighbours, opposite, reciprocal_cell(cell))
     raise InputError("No finite-difference stencil fits this cell and kmesh. Choose a mesh with more even spacings.")
 
 
@@ -55,6 +58,13 @@ def choose_stencil(reciprocal: Array, mesh: KMesh) -> Stencil:
 class Overlaps:
     stencil: Stencil
     matrices: Array  # (k-points, b, bands, bands)
+
+    @property
+    def are_real(self) -> bool:
+        """Whether these are the overlaps of real Wannier functions, which have M_nn(−k, −b) = M_nn(k, b)*."""
+        diagonal = self.matrices.diagonal(axis1=2, axis2=3)
+        mirrored = np.roll(diagonal[self.stencil.opposite], diagonal.shape[1] // 2, axis=1)
+        return bool(np.abs(mirrored - diagonal.conj()).max() < 2e-3)
 
     def of_bands(self, bands: Array) -> "Overlaps":
         return Overlaps(self.stencil, np.ascontiguousarray(self.matrices[:, :, bands][..., bands]))

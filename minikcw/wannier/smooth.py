@@ -36,13 +36,15 @@ def surrounding_points(mesh: KMesh, reciprocal: Array, k: Array) -> tuple[Array,
     return points, closeness * np.linalg.pinv(closeness[:, None] * linear)[0]
 
 
-def states_between(kohn_sham: KohnSham, bands: MeshBands, k: Array, count: int) -> BlochStates:
-    """The lowest `count` states at a centred k, starting from those of the nearest mesh point."""
+def states_between(
+    kohn_sham: KohnSham, bands: MeshBands, k: Array, count: int, offset: Array | None = None
+) -> BlochStates:
+    """The lowest `count` states at a centred k, starting from those of the nearest mesh point. See `solve_bands`."""
     nearest = surrounding_points(bands.mesh, kohn_sham.model.structure.reciprocal, k)[0][0]
     states = bands.at(int(bands.mesh.index(nearest)), slice(count + 2))
-    if np.abs(nearest - k).max() < 1e-9:
+    if np.abs(nearest - k).max() < 1e-9 and offset is None:
         return states.lowest(count)
-    return solve_bands(kohn_sham, k, count, RESIDUAL, near=states)
+    return solve_bands(kohn_sham, k, count, RESIDUAL, states, offset)
 
 
 def projections_between(states: BlochStates, mesh: KMesh, on_mesh: OnMesh, centres: Array) -> Array:

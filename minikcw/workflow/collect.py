@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def collect(stages: Stages) -> dict[str, Any]:
     results: dict[str, Any] = {
         "formula": formula(model.structure),
         "space_group": space_group_name(model.structure, TOLERANCE),
-        "notes": stages.plan.notes,
+        "notes": [*stages.plan.notes, *(_lowered_windows(stages) if "orbitals" in done else ())],
         "seconds": dict.fromkeys(STAGES, 0.0) | stages.seconds,
         "peak_memory_mb": peak_memory_mb(),
         "reused": stages.checkpoint.reused,
@@ -73,6 +74,13 @@ def collect(stages: Stages) -> dict[str, Any]:
     if "path" in done:
         results["bands"], results["dos"] = _bands(stages), _dos(stages)
     return results
+
+
+def _lowered_windows(stages: Stages) -> Iterator[str]:
+    for given, block in zip(stages.settings.wannier.blocks, stages.orbitals.blocks, strict=False):
+        used = (block.frozen_max - stages.window_zero) * HARTREE_EV
+        if given.adapt and given.frozen_max_ev is not None and -np.inf < used < given.frozen_max_ev - 1e-3:
+            yield f"On this mesh the frozen window ends at {used:.2f} eV, not at {given.frozen_max_ev:g} eV."
 
 
 def _spectrum(stages: Stages, energies: Array, which: int) -> dict[str, Any]:

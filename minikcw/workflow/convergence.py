@@ -22,6 +22,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _empty_orbitals(result: Results) -> list[Any]:
+    blocks = zip(result.input["wannier"]["blocks"], result.blocks, strict=False)
+    return [(given["projections"], block.num_orbitals) for given, block in blocks if not block.occupied]
+
+
 @dataclass(frozen=True)
 class Series:
     variable: str
@@ -29,7 +34,13 @@ class Series:
 
     @property
     def warnings(self) -> list[str]:
-        return [f"At {label}: {warning}" for label, result in self.results.items() for warning in result.warnings]
+        found = [f"At {label}: {warning}" for label, result in self.results.items() for warning in result.warnings]
+        if len({repr(_empty_orbitals(result)) for result in self.results.values()}) > 1:
+            found.append(
+                "The automatic empty orbitals differ between the runs, which moves the gap too. To keep one choice, "
+                "converge the input that `minikcw init` prints."
+            )
+        return found
 
     def rows(self) -> list[dict[str, Any]]:
         """α is averaged over each block."""

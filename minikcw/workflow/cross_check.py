@@ -10,7 +10,9 @@ from minikcw.koopmans.screening import image_terms
 from minikcw.report.summary import aligned
 from minikcw.units import HARTREE_EV
 from minikcw.workflow.cost import Cost, require_room
+from minikcw.workflow.revise import settled
 from minikcw.workflow.run import open_stages
+from minikcw.workflow.stages import Stages
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,12 @@ class CrossCheck:
         return aligned([["", "unrelaxed (eV)", "relaxed (eV)", "α"], *table])
 
 
+def _require_room_for_supercell(stages: Stages) -> None:
+    model, mesh = stages.model, stages.plan.mesh
+    size = len(model.waves_at(mesh.points[0])) * len(mesh) ** 2 * 16
+    require_room(Cost(0, size * (18 * model.num_occupied + 2 * stages.plan.computed_bands)))
+
+
 def finite_difference(
     source: Any,
     orbital: int = 1,
@@ -46,13 +54,14 @@ def finite_difference(
     if not 1e-4 <= delta <= 0.2:
         raise InputError(f"delta = {delta} is outside the range 0.0001 to 0.2, in which the curvature can be measured.")
     with open_stages(source, out, workers, **changes) as stages:
-        model, mesh, options = stages.model, stages.plan.mesh, stages.plan.settings.screening
+        model, options = stages.model, stages.plan.settings.screening
         if options.rpa or not options.spin_channel or options.alphas is not None:
             raise InputError(
                 "Finite differences need the whole functional. Remove screening.rpa, spin_channel and alphas."
             )
-        size = len(model.waves_at(mesh.points[0])) * len(mesh) ** 2 * 16
-        require_room(Cost(0, size * (18 * model.num_occupied + 2 * stages.plan.computed_bands)))
+        _require_room_for_supercell(stages)
+        _require_room_for_supercell(stages := settled(stages))
+        mesh = stages.plan.mesh
         if not 1 <= orbital <= len(stages.orbitals):
             raise InputError(f"There is no orbital {orbital}. Choose one from 1 to {len(stages.orbitals)}.")
         screening, n = stages.screening, orbital - 1

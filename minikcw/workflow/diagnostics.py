@@ -22,15 +22,25 @@ def _numbers(flags: Sequence[bool]) -> str:
 
 def diagnose(results: Results) -> Iterator[str]:
     settings, orbitals = results.input, results.orbitals
-    alphas = [orbital.alpha for orbital in orbitals if orbital.alpha is not None]
-    if any(wrong := [not 0 < alpha <= 1 for alpha in alphas]):
-        yield (
-            f"α is outside (0, 1] for o{_numbers(wrong)} ({alphas[wrong.index(True)]:.3f}), so the KI levels are not "
-            "meaningful. Localise them better: change the windows or projections, or use a finer kmesh."
-        )
-
     supercell = KMesh(settings["kmesh"]).supercell(np.array(settings["structure"]["cell_angstrom"]))
-    if any(large := [orbital.spread_angstrom2 > largest_spread(supercell) for orbital in orbitals]):
+    large = [orbital.spread_angstrom2 > largest_spread(supercell) for orbital in orbitals]
+    not_real = [orbital.imaginary_fraction > IMAGINARY_FRACTION for orbital in orbitals]
+    if any(wrong := [orbital.alpha is not None and not 0 < orbital.alpha <= 1 for orbital in orbitals]):
+        first = wrong.index(True)
+        if "alphas" in settings["screening"]:
+            cause = "Correct screening.alphas."
+        elif large[first] or not_real[first]:
+            cause = "Localise them better: change the windows or projections, or use a finer kmesh."
+        else:
+            cause = (
+                "The localisation is not at fault: second order fails where the density is low, because the xc kernel "
+                "is large there. Give blocks whose orbitals lie nearer to the atoms, or set screening.rpa = true."
+            )
+        yield (
+            f"α is outside (0, 1] for o{_numbers(wrong)} ({orbitals[first].alpha:.3f}), so the KI levels are not "
+            f"meaningful. {cause}"
+        )
+    if any(large):
         radius = max(orbital.spread_angstrom2 for orbital in orbitals) ** 0.5
         image = shortest_vector(supercell)
         remedy = "a larger box" if settings["screening"]["coulomb"] == "martyna-tuckerman" else "a finer kmesh"
@@ -38,7 +48,7 @@ def diagnose(results: Results) -> Iterator[str]:
             f"O{_numbers(large)}: too large for the supercell (radius {radius:.1f} Å, images {image:.1f} Å apart). "
             f"Use {remedy}, or orbitals that localise better."
         )
-    if any(not_real := [orbital.imaginary_fraction > IMAGINARY_FRACTION for orbital in orbitals]):
+    if any(not_real):
         yield (
             f"O{_numbers(not_real)}: complex, which points to a false minimum of the spread. "
             "Change the projections or the windows of that block."
@@ -51,6 +61,7 @@ def diagnose(results: Results) -> Iterator[str]:
         )
     if results.ki and results.ki.degeneracy_splitting_ev > SPLITTING_EV:
         upper = 'ki.hermitian = "average", ' * (settings["ki"]["hermitian"] == "upper")
+        upper += "ki.symmetrize = true, " * (not settings["ki"].get("symmetrize"))
         yield (
             f"Degenerate levels are split by up to {results.ki.degeneracy_splitting_ev * 1000:.0f} meV, because "
             f"orbitals that should be equivalent are not. Use {upper}symmetric projections and kmesh, or other windows."

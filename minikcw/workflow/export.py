@@ -1,5 +1,6 @@
 """`minikcw export-qe`: the same calculation for Quantum ESPRESSO, Wannier90 and kcw.x."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,27 @@ from minikcw.io.files import write_atomically
 from minikcw.io.pseudo_table import pseudo_path
 from minikcw.io.qe.write import qe_files
 from minikcw.io.text import read_bytes
-from minikcw.wannier.trial import PseudoAtomic
+from minikcw.wannier.blocks import Block, adapted
+from minikcw.wannier.columns import selected_columns
+from minikcw.wannier.projections import parse_projections
+from minikcw.wannier.trial import PseudoAtomic, project
 from minikcw.workflow.plan import make_block
+from minikcw.workflow.revise import settled
 from minikcw.workflow.run import open_stages
+from minikcw.workflow.stages import Stages
+
+
+def _explicit(stages: Stages, index: int) -> Block:
+    """A block as Wannier90 needs it: with the windows of this mesh, and with trial orbitals."""
+    model, bands = stages.model, stages.bands
+    block = make_block(stages.settings.wannier.blocks[index], model, stages.window_zero)
+    if block.adapt:
+        block = adapted(block, bands.energies, project(model, bands, block.trials))
+    if block.trials:
+        return block
+    points, _ = selected_columns(bands, model.structure.cell, block.bands, stages.orbitals.blocks[index].gauge)
+    lines = [f"f={x},{y},{z}:s:zona=4" for x, y, z in points]
+    return replace(block, trials=tuple(parse_projections(lines, model.structure, model.pseudos)))
 
 
 def export_qe(
@@ -28,8 +47,9 @@ def export_qe(
             f"{folder} exists and is not an empty folder. Choose a new one, so that nothing is overwritten."
         )
     with open_stages(source, out, workers, with_screening=False, **changes) as stages:
+        stages = settled(stages)
         settings, model = stages.settings, stages.model
-        blocks = [make_block(block, model, stages.window_zero) for block in settings.wannier.blocks]
+        blocks = [_explicit(stages, index) for index in range(len(settings.wannier.blocks))]
     if blocks and settings.screening.alphas is not None:
         starts = np.repeat([block.bands[0] for block in blocks], [len(block.trials) for block in blocks])
         settings = settings.updated(
@@ -49,6 +69,12 @@ def export_qe(
     differences = {
         "Wannier90 has no pseudo-atomic trial orbitals, so hydrogen-like ones stand in: projected blocks will differ "
         "a little.": any(isinstance(trial.radial, PseudoAtomic) for block in blocks for trial in block.trials),
+        "Blocks without projections start from narrow s functions in Wannier90, and may reach another minimum.": any(
+            not block.projections for block in settings.wannier.blocks
+        ),
+        "kcw.x does not symmetrise the correction. For the same levels, set ki.symmetrize = false.": (
+            settings.ki.symmetrize
+        ),
         'kcw.x keeps the upper triangle of the Hamiltonian. For the same empty levels, set ki.hermitian = "upper".': (
             settings.ki.hermitian == "average" and stages.plan.num_bands > model.num_occupied
         ),

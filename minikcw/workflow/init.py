@@ -5,6 +5,7 @@ from typing import Any
 
 from minikcw.io.toml_writer import to_toml
 from minikcw.workflow.plan import formula
+from minikcw.workflow.revise import settled
 from minikcw.workflow.run import open_stages
 
 COMMENTS = {
@@ -18,6 +19,9 @@ COMMENTS = {
     "dft.num_bands": "bands that the blocks may use",
     "wannier.orbitals": "wannier, or canonical for a molecule",
     "wannier.absolute_windows": "false: windows count from the highest occupied level",
+    "wannier.interstitials": "only matters without blocks: false keeps automatic ones off interstitial sites",
+    "wannier.blocks.num_orbitals": "found without trial functions",
+    "wannier.blocks.adapt": "on another mesh, windows and projections give way where they must",
     "wannier.blocks.localize": "false keeps the projected functions",
     "wannier.blocks.frozen_max_ev": "states below this are kept exactly",
     "wannier.blocks.window_max_ev": "states above this are left out",
@@ -26,6 +30,7 @@ COMMENTS = {
     "screening.spin_channel": "false is kcw.x with nspin = 1",
     "screening.tolerance": "on α",
     "ki.hermitian": "average, or upper as kcw.x",
+    "ki.symmetrize": "average the correction over the space group",
     "bands.smooth": "false: plain Wannier interpolation",
     "shortcuts.symmetry": "none of these switches changes the result",
     "output.orbitals": "none, cube or xsf",
@@ -34,8 +39,9 @@ COMMENTS = {
 
 
 def commented_input(source: Any, out: str | Path | None = None, workers: int | None = None, **changes: Any) -> str:
-    """Automatic blocks need the SCF and the bands. With `out` those are saved, for a later run in that folder."""
+    """Automatic blocks need the SCF and the bands, and sometimes an α. `out` saves those for a later run there."""
     with open_stages(source, out, workers, with_screening=False, **changes) as stages:
+        stages = settled(stages)
         settings, choice = stages.settings, stages.block_choice
     reasons = {f"wannier.blocks.{n}": reason for n, reason in enumerate(choice.reasons if choice else (), 1)}
     heading = [f"minikcw input for {formula(stages.model.structure)}.", *stages.plan.notes]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from minikcw import limits
-from minikcw.crystal.checks import SYMMETRY_ANGSTROM, check_structure, standard_primitive
+from minikcw.crystal.checks import SYMMETRY_ANGSTROM, check_structure, standard_primitive, symmetrised
 from minikcw.crystal.kmesh import KMesh
+from minikcw.crystal.lattice import shortest_vector
 from minikcw.crystal.path import BandPath, named_path
 from minikcw.crystal.structure import Structure
 from minikcw.dft.model import Model
@@ -43,6 +44,7 @@ class Plan:
     model: Model
     path: BandPath | None
     notes: tuple[str, ...]
+    automatic_mesh: bool = False
 
     @property
     def mesh(self) -> KMesh:
@@ -103,7 +105,10 @@ def make_plan(settings: Settings) -> Plan:
     shortcuts = Shortcuts(**settings.shortcuts.model_dump())
     model = Model(structure, pseudos, cutoff, isolated, shortcuts, dft.fft_grid, dft.ecutrho_ry)
 
+    automatic_mesh = settings.kmesh is None and not isolated
     kmesh = settings.kmesh or _mesh_for(model, preset.supercell_angstrom)
+    if (kept := len(model.space_group.keeping_mesh(KMesh(kmesh)))) < len(model.space_group):
+        notes.append(f"kmesh keeps only {kept} of the crystal's {len(model.space_group)} symmetry operations.")
     orbitals = settings.wannier.orbitals or ("canonical" if isolated and not settings.wannier.blocks else "wannier")
     changes: dict[str, Any] = {
         "ecutwfc_ry": cutoff,
@@ -119,15 +124,26 @@ def make_plan(settings: Settings) -> Plan:
         kmesh=kmesh, dft=changes, wannier={"orbitals": orbitals}, screening={"coulomb": coulomb}
     )
 
+    if settings.wannier.blocks or orbitals == "canonical":
+        settings = with_blocks(settings)
+
     path = None
     if not isolated:
         bands = settings.bands
         path = (
             BandPath(np.array(bands.kpoints)) if bands.kpoints else named_path(structure, bands.path, bands.path_points)
         )
-    plan = Plan(settings, model, path, tuple(notes))
+    plan = Plan(settings, model, path, tuple(notes), automatic_mesh)
     _check(plan)
     return plan
+
+
+def with_blocks(settings: Settings, **wannier: Any) -> Settings:
+    """The defaults that wait for the blocks. Orbitals that may adapt need not keep the crystal's symmetry."""
+    settings = settings.updated(wannier=wannier)
+    if settings.ki.symmetrize is not None:
+        return settings
+    return settings.updated(ki={"symmetrize": any(b.adapt or not b.projections for b in settings.wannier.blocks)})
 
 
 def _choose_cell(settings: Settings, isolated: bool, notes: list[str]) -> Settings:
@@ -153,10 +169,17 @@ def _choose_cell(settings: Settings, isolated: bool, notes: list[str]) -> Settin
         elif wanted or not uneven_mesh:
             notes.append(f"Took the standard primitive cell, symmetrised within {SYMMETRY_ANGSTROM} Å.")
         else:
-            primitive = structure  # the mesh refers to the axes as they were given
+            primitive = symmetrised(structure)
+            if primitive is not structure:
+                notes.append(f"Symmetrised within {SYMMETRY_ANGSTROM} Å, in the given axes, to which the mesh refers.")
         cell = np.round(primitive.cell * BOHR_ANGSTROM, 12) + 0.0
         atoms = {"cell_angstrom": cell, "symbols": list(primitive.symbols), "fractional": primitive.fractional}
         settings = settings.updated(structure=atoms)
+    elif not isolated and symmetrised(structure) is not structure:
+        notes.append(
+            f"The structure is used as given, but is within {SYMMETRY_ANGSTROM} Å of a more symmetric one, which would "
+            "run faster. Give more digits, or set structure.primitive = true."
+        )
     return settings.updated(structure={"primitive": False})
 
 
@@ -179,6 +202,16 @@ def _mesh_for(model: Model, side_angstrom: float, shifted: bool = False) -> Trip
     return triple(np.minimum(counts + counts % 2 * shifted, limits.MESH_SIDE))
 
 
+def finer_mesh(model: Model, mesh: KMesh) -> Triple:
+    """The next automatic mesh whose supercell keeps an orbital clearly further from its nearest image."""
+    cell = model.structure.cell
+    side = distance = shortest_vector(mesh.supercell(cell))
+    while True:
+        shape = triple(np.maximum(mesh.shape, _mesh_for(model, (side := 1.02 * side) * BOHR_ANGSTROM)))
+        if shortest_vector(KMesh(shape).supercell(cell)) > 1.1 * distance or max(shape) == limits.MESH_SIDE:
+            return shape
+
+
 def _choose_num_bands(settings: Settings, model: Model, orbitals: str) -> int:
     if settings.wannier.blocks:
         return max(block.bands[1] for block in settings.wannier.blocks)
@@ -199,6 +232,8 @@ def make_block(block: BlockSettings, model: Model, zero: float) -> Block:
         localize=block.localize,
         window=(level(block.window_min_ev, -np.inf), level(block.window_max_ev, np.inf)),
         frozen=(level(block.frozen_min_ev, -np.inf), level(block.frozen_max_ev, -np.inf)),
+        num_orbitals=block.num_orbitals,
+        adapt=block.adapt,
     )
 
 
@@ -225,7 +260,7 @@ def _check_blocks(plan: Plan) -> int:
     blocks = [make_block(block, plan.model, 0.0) for block in plan.settings.wannier.blocks]
     occupied = plan.model.num_occupied
     for block in blocks:
-        size, is_occupied = len(block.trials), block.bands[0] < occupied
+        size, is_occupied = block.size, block.bands[0] < occupied
         if is_occupied and block.bands[-1] >= occupied:
             raise InputError(
                 f"{block.name} spans the gap, which lies above band {occupied}. Occupied and empty states must not "
@@ -235,8 +270,9 @@ def _check_blocks(plan: Plan) -> int:
             raise InputError(f"{block.name} goes beyond dft.num_bands = {plan.num_bands}. Raise that, or remove it.")
         if not 0 < size <= len(block.bands) or (is_occupied and size < len(block.bands)):
             raise InputError(
-                f"{block.name} has {len(block.bands)} bands and {size} trial orbitals. An occupied block needs one for "
-                "each band, and an empty block at most that. Change its projections."
+                f"{block.name} has {len(block.bands)} bands and {size} {'trial ' * bool(block.trials)}orbitals. An "
+                "occupied block needs one for each band, and an empty block at most that. Change its "
+                f"{'projections' if block.trials else 'num_orbitals'}."
             )
     uses = np.bincount(np.concatenate([block.bands for block in blocks]), minlength=occupied + 1)
     if uses.max() > 1:
@@ -247,7 +283,7 @@ def _check_blocks(plan: Plan) -> int:
             f"Band {needed.argmin() + 1} is in no block. The blocks must cover the {occupied} occupied bands, and the "
             "empty ones must start right above those."
         )
-    return sum(len(block.trials) for block in blocks)
+    return sum(block.size for block in blocks)
 
 
 def check_alphas(settings: Settings, num_orbitals: int) -> None:

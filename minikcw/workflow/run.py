@@ -23,6 +23,7 @@ from minikcw.workflow.diagnostics import diagnose
 from minikcw.workflow.distribute import Ranks, mpi_ranks, serve
 from minikcw.workflow.plan import make_plan
 from minikcw.workflow.result import Result
+from minikcw.workflow.revise import settled
 from minikcw.workflow.stages import Stages
 
 
@@ -139,6 +140,8 @@ def _run(
         raise InputError(f"There is no stage {stop_after!r}. Choose one of {', '.join(STAGES)}.")
     with_screening = stop_after is None or STAGES.index(stop_after) >= STAGES.index("screening")
     with open_stages(source, out, workers, with_screening, ranks, **changes) as stages:
+        if stop_after is None or STAGES.index(stop_after) >= STAGES.index("wannier"):
+            stages = settled(stages, with_screening)
         advance_to(stages, stop_after)
         result = result_of(stages)
         result.seconds["total"] = time.perf_counter() - start

@@ -3,9 +3,10 @@
 import hashlib
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -28,9 +29,19 @@ from minikcw.units import Array
 from minikcw.wannier.character import Description, describe
 from minikcw.wannier.orbitals import Orbitals, canonical_orbitals, wannier_orbitals
 from minikcw.workflow.distribute import Ranks, solve_tasks
-from minikcw.workflow.plan import Plan, check_alphas, make_block, make_plan
+from minikcw.workflow.plan import Plan, check_alphas, make_block, make_plan, with_blocks
 
 T = TypeVar("T")
+
+# Keys of the input that checkpoints of format 1 do not know, each with the value that stands for those.
+_LATER_KEYS = {"num_orbitals": None, "adapt": False, "interstitials": True, "symmetrize": False}
+
+
+def _in_format_1(value: Any) -> Any:
+    """A part of the input as it enters the name of a checkpoint."""
+    if isinstance(value, dict):
+        return {k: _in_format_1(item) for k, item in value.items() if k not in _LATER_KEYS or item != _LATER_KEYS[k]}
+    return [_in_format_1(item) for item in value] if isinstance(value, list) else value
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,7 @@ class Stages:
         self.plan, self.model, self.ranks = plan, plan.model, ranks
         self.checkpoint = checkpoint or Checkpoint(None)
         self.seconds: dict[str, float] = {}
+        self._solved: dict[Task, Response] = {}
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
@@ -78,6 +90,15 @@ class Stages:
         """The stages of a changed input. Those named in `keep` are not affected by the change, and are shared."""
         other = Stages(make_plan(self.plan.settings.updated(**changes)), Checkpoint(None), self.ranks)
         vars(other).update({name: getattr(self, name) for name in keep})
+        return other
+
+    def revised(self, note: str, changes: dict[str, Any], keep: list[str]) -> "Stages":
+        """A variant that takes over from these stages: it shares their folder and their clock."""
+        plan = replace(
+            make_plan(self.plan.settings.updated(**changes)), model=self.model, notes=(*self.plan.notes, note)
+        )
+        other = Stages(plan, self.checkpoint.fork(), self.ranks)
+        vars(other).update({name: vars(self)[name] for name in (*keep, "seconds") if name in vars(self)})
         return other
 
     def adopt_orbitals(self, orbitals: Orbitals) -> None:
@@ -127,18 +148,29 @@ class Stages:
         def compute() -> BlockChoice:
             from minikcw.automatic.choose import choose_blocks  # imports ASE's tables
 
-            chosen = choose_blocks(self.kohn_sham, self.bands, self.plan.num_bands)
+            chosen = choose_blocks(self.kohn_sham, self.bands, self.plan.num_bands, wannier.interstitials)
             return BlockChoice(json.dumps([choice.keys for choice in chosen]), tuple(c.reason for c in chosen))
 
-        return self._step("wannier", "block_choice", ["bands"], self.plan.num_bands, BlockChoice, compute)
+        inputs = self.plan.num_bands if wannier.interstitials else [self.plan.num_bands, "no interstitials"]
+        choice = self._step("wannier", "block_choice", ["bands"], inputs, BlockChoice, compute)
+        # Blocks that cannot adapt were saved by the first release, which did not make sure that they lead to orbitals.
+        settings = self._with(choice)
+        if not settings.wannier.blocks[0].adapt and not self.checkpoint.holds(
+            "orbitals", self._key(["bands"], self._orbital_inputs(settings))
+        ):
+            choice = self._step("wannier", "block_choice", ["bands"], [inputs, "again"], BlockChoice, compute)
+        return choice
+
+    def _with(self, choice: BlockChoice) -> Settings:
+        return with_blocks(self.plan.settings, blocks=json.loads(choice.blocks), absolute_windows=False)
+
+    def _orbital_inputs(self, settings: Settings) -> list[Any]:
+        return [_in_format_1(settings.wannier.model_dump(exclude={"max_iterations"})), self.plan.num_bands]
 
     @cached_property
     def settings(self) -> Settings:
         """The plan's settings with the automatic blocks written out."""
-        if self.block_choice is None:
-            return self.plan.settings
-        blocks = json.loads(self.block_choice.blocks)
-        return self.plan.settings.updated(wannier={"blocks": blocks, "absolute_windows": False})
+        return self.plan.settings if self.block_choice is None else self._with(self.block_choice)
 
     @property
     def window_zero(self) -> float:
@@ -156,8 +188,7 @@ class Stages:
             blocks = [make_block(block, self.model, self.window_zero) for block in wannier.blocks]
             return wannier_orbitals(self.model, self.bands, blocks, wannier.max_iterations)
 
-        inputs = [wannier.model_dump(exclude={"max_iterations"}), self.plan.num_bands]
-        orbitals = self._step("wannier", "orbitals", ["bands"], inputs, Orbitals, compute)
+        orbitals = self._step("wannier", "orbitals", ["bands"], self._orbital_inputs(self.settings), Orbitals, compute)
         check_alphas(self.settings, len(orbitals))
         return orbitals
 
@@ -185,6 +216,19 @@ class Stages:
 
     @cached_property
     def responses(self) -> dict[Task, Response]:
+        return self._responses_of(range(len(self.densities.distinct)))
+
+    def alphas_of(self, orbitals: list[int]) -> Array:
+        """Screens these orbitals ahead of the others."""
+        with self.timed("screening"):
+            known = defaultdict(
+                lambda: Response(np.nan, 0), self._responses_of(self.densities.index[orbitals].tolist())
+            )
+            return screening_parameters(self.model, self.plan.mesh, self.densities, known, self.epsilon).alphas[
+                orbitals
+            ]
+
+    def _responses_of(self, densities: Collection[int]) -> dict[Task, Response]:
         """Each task is saved as soon as it is done."""
         given = self.plan.settings.screening
         common = self._key(["ground_state", "bands"], [self._kernel_options, given.tolerance])
@@ -198,20 +242,25 @@ class Stages:
             content = hashlib.sha256(density.coefficients[task.q].tobytes()).hexdigest()
             return f"screening/orbital{density.orbital + 1}-q{density.qpoints[task.q] + 1}", [common, content]
 
-        saved = {task: self.checkpoint.load(*entry(task), Response) for task in problem.tasks}
-        responses = {task: response for task, response in saved.items() if response}
-        missing = {task: cost for task, cost in problem.tasks.items() if task not in responses}
+        tasks, solved = {task: cost for task, cost in problem.tasks.items() if task.density in densities}, self._solved
+        for task in tasks:
+            if task not in solved and (saved := self.checkpoint.load(*entry(task), Response)):
+                solved[task] = saved
+        missing = {task: cost for task, cost in tasks.items() if task not in solved}
+
+        def report() -> None:
+            done = sum(cost for task, cost in missing.items() if task in solved) / sum(missing.values())
+            progress.advance("screening", done, f"{len(tasks.keys() & solved.keys())}/{len(tasks)} tasks")
 
         def record(task: Task, response: Response) -> None:
             self.checkpoint.save(*entry(task), response)
-            responses[task] = response
-            done = sum(cost for task, cost in missing.items() if task in responses) / sum(missing.values())
-            progress.advance("screening", done, f"{len(responses)}/{len(saved)} tasks")
+            solved[task] = response
+            report()
 
         if missing:
-            progress.advance("screening", 0.0, f"{len(responses)}/{len(saved)} tasks")
+            report()
         solve_tasks(problem, list(missing), self.ranks, record)
-        return {task: responses[task] for task in problem.tasks}
+        return {task: solved[task] for task in tasks}
 
     @property
     def epsilon(self) -> Array | None:
@@ -232,9 +281,9 @@ class Stages:
 
     @cached_property
     def hamiltonian(self) -> KiHamiltonian:
-        ki, screening = self.plan.settings.ki, self.screening
+        screening, ki = self.screening, self.settings.ki
         inputs = [
-            ki,
+            _in_format_1(ki.model_dump()),
             self._kernel_options,
             np.round([*screening.unrelaxed, *screening.relaxed, screening.madelung], 12),
         ]
