@@ -19,7 +19,7 @@ from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
 from minikcw.wannier.blocks import Block, WannierBlock
 from minikcw.wannier.localise import largest_spread, spread
 from minikcw.wannier.smooth import FROZEN_FADE, NEAR_GAP, block_hamiltonian, projections_between
-from minikcw.wannier.wannierise import follow_trials, symmetric_subspace, wannierise
+from minikcw.wannier.wannierise import follow_trials, has_symmetric_bands, quick_subspace, wannierise
 from minikcw.wannier.windows import CLEARANCE, WINDOW_MARGIN, least_window, most_frozen, projected_gauge
 
 ERROR_ALLOWED = 0.02 / HARTREE_EV
@@ -83,8 +83,14 @@ def _from_trials(bench: Workbench, bands: Array, interstitials: bool) -> _Outcom
     whole, partial = ([tier for tier in tiers if tier[0].holds_lowest_band == holds] for holds in (True, False))
 
     def trial_run(candidate: _Candidate) -> _Outcome | None:
+        """None if trial functions that are equivalent lead to orbitals that are not."""
         orbitals = follow_trials(candidate.block, bench.geometry, bench.projections(candidate.lines))
-        return _judge(bench, candidate, orbitals) if orbitals else None
+        if orbitals is None or candidate.family is None:
+            return None
+        spreads, classes = orbitals.spreads, np.array(candidate.family.classes)
+        if any(np.ptp(spreads[classes == label]) > 1e-3 * spreads.mean() for label in set(classes)):
+            return None
+        return _judge(bench, candidate, orbitals)
 
     for batch in whole[:_TIERS] + partial[:_TIERS]:
         good = [o for o in progress.tracked_map("empty orbitals", trial_run, batch) if o and o.shortfall <= 1]
@@ -112,8 +118,10 @@ def _without_trials(bench: Workbench, bands: Array) -> _Outcome:
 
     def least_mean_spread(candidate: _Candidate) -> float:
         """No gauge goes below Ω_I, so this spares most of the localisations."""
-        subspace = symmetric_subspace(candidate.block, bench.geometry, bench.projections([]))
-        return subspace[1][-1] / candidate.block.size if subspace else np.inf
+        found = quick_subspace(candidate.block, bench.geometry, bench.projections([]))
+        if found is None or not bench.geometry.symmetry.of_bands(bands).keeps(found[0]):
+            return np.inf
+        return found[1][-1] / candidate.block.size
 
     seen: list[_Outcome] = []
     too_large: list[tuple[float, _Candidate]] = []
@@ -200,23 +208,21 @@ def _final_run(bench: Workbench, candidate: _Candidate) -> _Outcome | None:
     """Just what the next stage will do with this choice."""
     projections = bench.projections(candidate.lines)
     try:
-        return _judge(bench, candidate, wannierise(replace(candidate.block, adapt=True), bench.geometry, projections))
+        orbitals = wannierise(replace(candidate.block, adapt=True), bench.geometry, projections)
     except MinikcwError:
         return None
+    is_symmetric = has_symmetric_bands(bench.geometry, orbitals.bands, orbitals.gauge)
+    return _judge(bench, candidate, orbitals) if is_symmetric else None
 
 
-def _judge(bench: Workbench, candidate: _Candidate, orbitals: WannierBlock) -> _Outcome | None:
-    """None if trial functions that are equivalent lead to orbitals that are not."""
-    spreads, classes = orbitals.spreads, np.array(candidate.family.classes if candidate.family else [])
-    if any(np.ptp(spreads[classes == label]) > 1e-3 * spreads.mean() for label in set(classes)):
-        return None
-    size = spreads.max() / _largest(bench)
+def _judge(bench: Workbench, candidate: _Candidate, orbitals: WannierBlock) -> _Outcome:
+    size = orbitals.spreads.max() / _largest(bench)
     if candidate.family is None:
         overlaps = bench.geometry.overlaps.of_bands(orbitals.bands).in_gauge(orbitals.gauge)
         size = size if spread(overlaps, orbitals.centres).is_smooth else 1 + size
     error = _error_near_gap(bench, orbitals) if size <= 1 else 0.0
     shortfall = max(size, error / ERROR_ALLOWED)
-    return _Outcome(candidate, float(spreads.mean()), error, shortfall)
+    return _Outcome(candidate, float(orbitals.spreads.mean()), error, shortfall)
 
 
 def _error_near_gap(bench: Workbench, block: WannierBlock) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from minikcw.dft.bands import MeshBands
+from minikcw.dft.bands import DEGENERATE, MeshBands
 from minikcw.dft.model import Model
 from minikcw.errors import CalculationError, InputError, MinikcwError
 from minikcw.units import Array
@@ -50,18 +50,23 @@ def wannierise(block: Block, geometry: MeshGeometry, projections: Array, max_ite
     return _finished(block, geometry, subspace @ gauge, result, disentanglement, history)
 
 
-def symmetric_subspace(block: Block, geometry: MeshGeometry, projections: Array) -> tuple[Array, Array] | None:
-    """A quick disentanglement. None if it fails, or ends without the crystal's symmetry."""
+def quick_subspace(block: Block, geometry: MeshGeometry, projections: Array) -> tuple[Array, Array] | None:
+    """A trial run of the disentanglement. None if it fails."""
     try:
-        found = _subspace(block, geometry, projections[:, block.bands], *_QUICK)
+        return _subspace(block, geometry, projections[:, block.bands], *_QUICK)
     except MinikcwError:
         return None
-    return found if geometry.symmetry.of_bands(block.bands).keeps(found[0]) else None
+
+
+def has_symmetric_bands(geometry: MeshGeometry, numbers: Array, subspace: Array) -> bool:
+    """Whether the bands of a subspace are the same at equivalent points. It may still lack a centre of inversion."""
+    levels = np.linalg.eigvalsh(dagger(subspace) @ (geometry.bands.energies[:, numbers, None] * subspace))
+    return bool(np.abs(levels - levels[geometry.symmetry.irreducible[geometry.symmetry.source]]).max() < DEGENERATE)
 
 
 def follow_trials(block: Block, geometry: MeshGeometry, projections: Array) -> WannierBlock | None:
     """A quick run with no fresh starts. None unless the trial orbitals by themselves lead to a minimum."""
-    if not (found := symmetric_subspace(block, geometry, projections)):
+    if not (found := quick_subspace(block, geometry, projections)):
         return None
     subspace, disentanglement = found
     if not (start := _projected(block, geometry, dagger(subspace) @ projections[:, block.bands])):
@@ -102,19 +107,19 @@ def _subspace(
         start = best_subspace(-energies[:, numbers, None] * np.eye(len(numbers)), inside, frozen, block.size, True)
     overlaps = geometry.overlaps.of_bands(numbers)
 
-    def run(imposed: Representation, iterations: int) -> tuple[Array, Array]:
-        subspace[:, used], history = disentangle(overlaps, imposed, start, inside, frozen, iterations, tolerance)
+    def run(imposed: Representation) -> tuple[Array, Array]:
+        subspace[:, used], history = disentangle(overlaps, imposed, start, inside, frozen, max_iterations, tolerance)
         return subspace, history
 
     free = Representation.trivial(*inside.shape)
     if (block.trials and not block.adapt) or not symmetry.keeps(start):
-        return run(free, max_iterations)
-    if block.trials:  # as Wannier90 would, unless that rolls off a saddle point
+        return run(free)
+    if block.trials:  # as Wannier90 would, unless that rolls off a saddle point and spoils the bands
         with suppress(CalculationError):
-            found = run(free, min(max_iterations, _QUICK[0]))
-            if symmetry.keeps(subspace[:, used]):
+            found = run(free)
+            if has_symmetric_bands(geometry, block.bands, subspace):
                 return found
-    return run(symmetry, max_iterations)
+    return run(symmetry)
 
 
 def _projected(block: Block, geometry: MeshGeometry, projections: Array) -> tuple[Array, Array] | None:
