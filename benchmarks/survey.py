@@ -66,9 +66,12 @@ def main() -> int:
     faults = []
     for quality in args.quality:
         for name in args.only:
-            folder, stop = args.out / f"{name}-{quality}", None if args.whole else "wannier"
+            # The orbitals do not depend on ε∞, so any given value will do to skip that stage.
+            early = {} if args.whole else {"stop_after": "wannier", "screening": {"eps_inf": 1}}
             try:
-                result = minikcw.run(crystals[name], folder, args.workers, stop, quality=quality)
+                result = minikcw.run(
+                    crystals[name], args.out / f"{name}-{quality}", args.workers, quality=quality, **early
+                )
                 row, problems = describe(result), result.warnings
             except minikcw.MinikcwError as error:
                 row, problems = ["–"] * 6, [str(error)]

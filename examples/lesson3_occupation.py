@@ -5,9 +5,10 @@ line. LDA's energy sags below the line, by ½·U·f(1 − f). Its slope is then 
 and too low by U/2 where it is empty. KI adds back the sag: occupied levels go down, and empty ones go up.
 
 Exercises
-1. The dots are the whole LDA energy with frozen orbitals. Which of its terms is not exactly a parabola?
+1. The dots are the true LDA energy, frozen and relaxed. Which of its terms is not exactly a parabola?
 2. Set every α to 1 with screening={"alphas": [1] * 8}. What gap would silicon have without screening?
 3. Remove `on_site_only`. The empty states then feel the shape of their potential too. How much does that matter?
+4. Set ki={"order": "full"}. KI then takes the whole sag from the dots, and not from the parabola. Compare the gaps.
 """
 
 import numpy as np
@@ -15,6 +16,8 @@ from matplotlib.figure import Figure
 
 import minikcw
 from minikcw.koopmans.finite_difference import Supercell
+from minikcw.koopmans.relaxation import whole_relaxation
+from minikcw.koopmans.small_cell import SmallCell
 from minikcw.units import HARTREE_EV
 
 result = minikcw.run(
@@ -33,6 +36,12 @@ occupations = np.linspace(0, 1, 9)
 energies = np.array([supercell.frozen_energy(f - 1) for f in occupations]) * HARTREE_EV
 sag = energies - (1 - occupations) * energies[0]
 
+# The same while all other electrons relax, which lowers the energy more the more is taken out.
+cell = SmallCell(stages.kohn_sham, stages.bands, (3, 3, 3))
+orbital = cell.folded(stages.orbitals, stages.orbitals.on_mesh(stages.bands, cell.dtype), 0)
+gains = np.array([whole_relaxation(cell, orbital, f - 1).energy for f in occupations[::2]]) * HARTREE_EV
+relaxed_sag = sag[::2] + gains - (1 - occupations[::2]) * gains[0]
+
 opening = (bond.relaxed_ev + antibond.relaxed_ev) / 2
 print(f"U of the bond: {bond.unrelaxed_ev:.2f} eV frozen, {bond.relaxed_ev:.2f} eV relaxed (α = {bond.alpha:.2f})")
 print(f"Gap on the mesh: {result.dft.gap_on_mesh_ev:.2f} + {opening:.2f} = {result.ki.gap_on_mesh_ev:.2f} eV")
@@ -42,7 +51,8 @@ left, right = figure.subplots(1, 2, width_ratios=(2, 1))
 f = np.linspace(0, 1, 100)
 left.plot(occupations, sag, "o", color="C0", label="LDA, frozen orbitals")
 left.plot(f, -bond.unrelaxed_ev * f * (1 - f) / 2, color="C0", label="its second order")
-left.plot(f, -bond.relaxed_ev * f * (1 - f) / 2, color="C1", label="LDA, relaxed: α times that")
+left.plot(occupations[::2], relaxed_sag, "o", color="C1", label="LDA, relaxed")
+left.plot(f, -bond.relaxed_ev * f * (1 - f) / 2, color="C1", label="its second order: α times the other")
 left.plot(f, 0 * f, color="C3", label="KI")
 left.set(xlabel="Occupation f of one bond", ylabel="Energy minus the straight line (eV)")
 left.legend()

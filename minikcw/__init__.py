@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from minikcw.koopmans.densities import orbital_densities
     from minikcw.koopmans.hamiltonian import ki_hamiltonian
     from minikcw.koopmans.screening import ScreeningProblem, screening_parameters
+    from minikcw.koopmans.whole import WholeElectronProblem, whole_electron_parameters
     from minikcw.parallel import workers
     from minikcw.report.comparison import compare
     from minikcw.report.terminal import showing_progress
@@ -45,6 +46,7 @@ _HOMES = {
     "koopmans.densities": ["orbital_densities"],
     "koopmans.hamiltonian": ["ki_hamiltonian"],
     "koopmans.screening": ["ScreeningProblem", "screening_parameters"],
+    "koopmans.whole": ["WholeElectronProblem", "whole_electron_parameters"],
     "parallel": ["workers"],
     "report.comparison": ["compare"],
     "report.terminal": ["showing_progress"],
@@ -61,11 +63,36 @@ _HOMES = {
 }
 
 __all__ = [
-    "CalculationError", "DoubtfulResult", "InputError", "KMesh", "KohnSham", "MinikcwError", "Result",
+    "CalculationError",
+    "DoubtfulResult",
+    "InputError",
+    "KMesh",
+    "KohnSham",
+    "MinikcwError",
+    "Result",
     "ScreeningProblem",
-    "bands_on_mesh", "compare", "converge", "dielectric_tensor", "export_qe", "finite_difference", "hxc_kernel",
-    "ki_hamiltonian", "load_settings", "make_block", "make_plan", "orbital_densities", "run", "scf",
-    "screening_parameters", "showing_progress", "solve_bands", "validate", "wannier_orbitals", "workers",
+    "WholeElectronProblem",
+    "bands_on_mesh",
+    "compare",
+    "converge",
+    "dielectric_tensor",
+    "export_qe",
+    "finite_difference",
+    "hxc_kernel",
+    "ki_hamiltonian",
+    "load_settings",
+    "make_block",
+    "make_plan",
+    "orbital_densities",
+    "run",
+    "scf",
+    "screening_parameters",
+    "showing_progress",
+    "solve_bands",
+    "validate",
+    "wannier_orbitals",
+    "whole_electron_parameters",
+    "workers",
 ]  # fmt: skip
 
 

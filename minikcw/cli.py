@@ -17,7 +17,7 @@ from minikcw.stage_names import STAGES
 
 
 def _changes(args: argparse.Namespace) -> dict[str, Any]:
-    return {key: getattr(args, key) for key in ("kmesh", "ecutwfc_ry", "quality", "functional")}
+    return {key: getattr(args, key) for key in ("kmesh", "ecutwfc_ry", "quality", "functional", "order")}
 
 
 def _folder(args: argparse.Namespace) -> Path:
@@ -129,6 +129,7 @@ def build_parser() -> argparse.ArgumentParser:
     job.add_argument("--kmesh", type=int, nargs=3, metavar=("A", "B", "C"), help="mesh of the Wannier functions")
     job.add_argument("--ecutwfc-ry", type=float, metavar="X", help="plane-wave cutoff")
     job.add_argument("--functional", choices=("lda", "pbe"), help="picks the bundled pseudopotentials")
+    job.add_argument("--order", choices=("second", "full"), help="of the KI correction; full takes a whole electron")
     judge = argparse.ArgumentParser(add_help=False)
     judge.add_argument("--json", action="store_true", help="print the comparison as JSON")
     judge.add_argument("--tolerance-scale", type=float, default=1.0, metavar="X", help="multiplies all tolerances")
@@ -149,7 +150,7 @@ def build_parser() -> argparse.ArgumentParser:
     series.add_argument("--cutoffs-ry", nargs="+", type=float, metavar="X")
     check = command("finite-difference", _finite_difference, "check one orbital's α in the supercell", job)
     check.add_argument("--orbital", type=int, default=1, metavar="N", help="counted from 1")
-    check.add_argument("--delta", type=float, default=0.01, help="the fraction of an electron to add and remove")
+    check.add_argument("--delta", type=float, default=0.01, help="the fraction of an electron, or 1 for a whole one")
     validate = command("validate", _validate, "recompute a Quantum ESPRESSO run and compare", work, judge)
     validate.add_argument("folder", type=Path, metavar="QE_FOLDER")
     validate.add_argument("--qe-orbitals", action="store_true", help="take the orbitals from QE's .save and U matrices")

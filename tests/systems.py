@@ -1,5 +1,6 @@
 """Small systems for the tests. Their cutoffs are far too low for physics, which keeps them quick."""
 
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from minikcw.io.settings import merged
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
+SURVEY = runpy.run_path(ROOT / "benchmarks" / "survey.py")["structures"]()
 FCC = np.array([[0.0, 0.5, 0.5], [0.5, 0.0, 0.5], [0.5, 0.5, 0.0]])
 BONDS = ["f=0.125,0.125,0.125:s", "f=0.625,0.125,0.125:s", "f=0.125,0.625,0.125:s", "f=0.125,0.125,0.625:s"]
 VALENCE = {"bands": [1, 4], "projections": BONDS}

@@ -1,20 +1,17 @@
 """From a structure alone."""
 
-import runpy
-
 import ase.build
 import ase.io
 import numpy as np
 import pytest
 import spglib
-from systems import ROOT, alphas
+from systems import ROOT, SURVEY, alphas
 
 import minikcw
 from minikcw.automatic.sites import atom_orbits, bond_orbits, hole_orbits
 from minikcw.cli import main
 
 STRUCTURES = ROOT / "examples" / "structures"
-SURVEY = runpy.run_path(ROOT / "benchmarks" / "survey.py")["structures"]()
 SMALL = {
     "ecutwfc_ry": 10,
     "kmesh": (3, 3, 3),

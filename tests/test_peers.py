@@ -6,12 +6,14 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import ase.build
 import numpy as np
 import pytest
 from systems import CONDUCTION, VALENCE, aluminium_phosphide, silicon
 
 import minikcw
 from minikcw.io.qe.pw_input import read_pw_input
+from minikcw.units import RYDBERG_EV
 
 pytestmark = pytest.mark.skipif(
     not (shutil.which("pw.x") and shutil.which("wannier90.x")), reason="needs quantum-espresso and wannier90"
@@ -105,3 +107,18 @@ def test_lattice_vectors_are_pws(ibrav, tmp_path):
     rows = re.findall(r"a\(\d\) = \((.*)\)", pw(tmp_path, text))[:3]
     ours = read_pw_input(tmp_path / "scf.in").structure()["cell_angstrom"]
     assert ours == pytest.approx(4 * np.array([row.split() for row in rows], float), abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("functional", ["lda", "pbe"])
+def test_waters_highest_level_is_pws_energy_difference(functional, tmp_path):
+    """By symmetry, it costs nothing to keep the other orbitals orthogonal to this one."""
+    water = minikcw.load_settings(
+        ase.build.molecule("H2O", vacuum=2.8), functional=functional, ecutwfc_ry=50, order="full"
+    )
+    minikcw.export_qe(water, tmp_path)
+    neutral = re.sub(r"K_POINTS automatic\n.*", "K_POINTS gamma", (tmp_path / "scf.in").read_text())
+    neutral = neutral.replace("1e-13", "1e-9")
+    cation = neutral.replace("tot_magnetization = 0", "tot_magnetization = 1, tot_charge = 1")
+    whole, less = (float(re.search(r"! +total energy += +(\S+)", pw(tmp_path, text))[1]) for text in (neutral, cation))
+    assert minikcw.run(water).ki.vbm_ev == pytest.approx((whole - less) * RYDBERG_EV, abs=0.02)

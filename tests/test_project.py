@@ -39,7 +39,7 @@ def test_the_reference_lists_exactly_the_keys_of_the_schema(schema, page):
 
 def test_each_equation_names_a_function_that_cites_it():
     pairs = re.findall(r"\\tag\{(\d+)\}\s*\$\$\s*→ `([\w.]+)`", (ROOT / "docs" / "theory.md").read_text())
-    assert [int(number) for number, _ in pairs] == list(range(1, 22))
+    assert [int(number) for number, _ in pairs] == list(range(1, 26))
     for number, name in pairs:
         package, module, *attributes = name.split(".")
         target = module = importlib.import_module(f"minikcw.{package}.{module}")
@@ -101,6 +101,7 @@ def test_lesson_3_opens_the_gap_by_the_curvatures(tmp_path, monkeypatch):
     assert names["result"].ki.gap_on_mesh_ev - names["result"].dft.gap_on_mesh_ev == pytest.approx(
         names["opening"], abs=1e-3
     )
+    assert names["relaxed_sag"][2] == pytest.approx(-names["bond"].relaxed_ev / 8, rel=0.3)
 
 
 def test_lesson_4_gets_one_alpha_in_three_ways(tmp_path, monkeypatch):

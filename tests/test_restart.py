@@ -195,3 +195,24 @@ minikcw.cli.entry_point()
     assert done.returncode != 0
     assert f"a task failed (rank {rank})" in done.stderr
     assert not (tmp_path / "results.json").exists()
+
+
+@pytest.mark.skipif(not MPIRUN, reason="needs the extra [dev], which brings an MPI")
+def test_whole_electrons_are_spread_over_mpi_ranks(tmp_path):
+    (path := tmp_path / "si.toml").write_text(to_toml(silicon(ki={"order": "full"})))
+    script = """
+from mpi4py import MPI
+import minikcw.cli
+solve = minikcw.WholeElectronProblem.solve
+def telling(*arguments):
+    print("solved on rank", MPI.COMM_WORLD.rank, flush=True)
+    return solve(*arguments)
+minikcw.WholeElectronProblem.solve = telling
+minikcw.cli.entry_point()
+"""
+    command = [MPIRUN, "-n", "2", sys.executable, "-c", script, "run", path, "--out", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("solved on rank") == 6
+    assert "rank 1" in done.stdout
+    assert alphas(minikcw.Result.load(tmp_path)) == pytest.approx(alphas(minikcw.run(path)), abs=1e-6)

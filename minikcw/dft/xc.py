@@ -7,14 +7,11 @@ import numpy as np
 
 from minikcw.dft.dual import derivative, second_derivative
 from minikcw.dft.functionals import Functional
+from minikcw.dft.xc_loops import EMPTY, NO_GRADIENT
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import Array, Triple
 
 Channel = Literal["charge", "spin"]
-
-# Below these densities, as in pw.x, a point has no xc energy and no gradient terms.
-_EMPTY = 1e-10
-_NO_GRADIENT = 1e-6
 
 
 def gradient(basis: PlaneWaves, coefficients: Array, grid: Triple) -> Array:
@@ -66,10 +63,10 @@ class ExchangeCorrelation:
     def _on_grid(self, density: Array) -> tuple[Array, Array, Any, Any, Any]:
         """|n| kept away from zero, its sign (0 where it is empty), σ, ∇n, and 1 where the gradient counts."""
         n = self.basis.to_real(density, self.grid).real
-        sign, n = np.sign(n) * (np.abs(n) > _EMPTY), np.maximum(np.abs(n), _EMPTY)
+        sign, n = np.sign(n) * (np.abs(n) > EMPTY), np.maximum(np.abs(n), EMPTY)
         if not self.functional.has_gradient:
             return n, sign, 0.0, None, 0.0
-        counts = 1.0 * (n > _NO_GRADIENT)
+        counts = 1.0 * (n > NO_GRADIENT)
         grad_n = gradient(self.basis, density, self.grid).real * counts
         return n, sign, np.sum(grad_n**2, axis=0), grad_n, counts
 

@@ -22,6 +22,8 @@ def load_settings(source: Any, **changes: Any) -> Settings:
     shorthands = {key: changes.pop(key) for key in _DFT_SHORTHANDS if key in changes}
     if "pseudo_dir" in shorthands:
         shorthands["pseudo_dir"] = str(Path(shorthands["pseudo_dir"]).absolute())
+    if "order" in changes:
+        changes["ki"] = {**changes.get("ki", {}), "order": changes.pop("order")}
     folder, name = Path(), "the input"
     if isinstance(source, Settings):
         data = source.model_dump()

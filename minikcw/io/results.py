@@ -45,8 +45,19 @@ class DftResult(Spectrum):
     scf_accuracy_ry: Numbers
 
 
+class OtherLevels(Record):
+    """What the order that was not asked for gives."""
+
+    gap_on_mesh_ev: float | None = None
+    gap_ev: float | None = None
+    ionisation_energies_ev: Numbers | None = None
+
+
 class KiResult(Spectrum):
     degeneracy_splitting_ev: float
+    electron_affinities_ev: Numbers | None = None
+    second_order: OtherLevels | None = None
+    full_order: OtherLevels | None = None
 
 
 class DielectricResult(Record):
@@ -68,6 +79,12 @@ class BlockResult(Record):
     ki_width_ev: float | None = None
 
 
+class OtherScreening(Record):
+    unrelaxed_ev: float
+    relaxed_ev: float
+    alpha: float
+
+
 class OrbitalResult(Record):
     block: int
     occupied: bool
@@ -81,10 +98,14 @@ class OrbitalResult(Record):
     unrelaxed_ev: float | None = None
     relaxed_ev: float | None = None
     alpha: float | None = None
+    frozen_difference_ev: float | None = None
+    second_order: OtherScreening | None = None
+    full_order: OtherScreening | None = None
 
 
 class ScreeningResult(Record):
     iterations: list[int]
+    supercell: tuple[int, int, int] | None = None
 
 
 class BandsResult(Record):

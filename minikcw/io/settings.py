@@ -146,6 +146,8 @@ class ScreeningSettings(Section):
 
 
 class KiSettings(Section):
+    order: Annotated[Literal["second", "full"], AnyCase] = "second"
+    supercell: Mesh | None = None
     hermitian: Annotated[Literal["average", "upper"], AnyCase] = "average"
     on_site_only: bool = False
     empty_potential: bool = True

@@ -1,25 +1,26 @@
 """α from total energies in the supercell, theory eq. (18): the check on the linear response.
 
 A fraction δ of one orbital's density is added, frozen and in one spin, to the Hxc functional, and all electrons
-relax in a spin-polarised SCF. Nothing here uses a kernel or the Sternheimer solver.
+relax in a spin-polarised SCF. Nothing here uses a kernel or the Sternheimer solver. `whole_electron` is the
+slow twin of `koopmans.whole`.
 """
 
-from dataclasses import dataclass, fields, replace
+import itertools
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 
-from minikcw import progress
-from minikcw.crystal.kmesh import KMesh
+from minikcw import lbfgs, progress
 from minikcw.dft.bands import SPARE_TOLERANCE, BlochStates, MeshBands, refine
-from minikcw.dft.hamiltonian import KohnSham
+from minikcw.dft.hamiltonian import KohnSham, overlap
 from minikcw.dft.mixing import PulayMixer
 from minikcw.dft.model import Model
 from minikcw.dft.scf import GroundState, band_density
 from minikcw.errors import CalculationError
-from minikcw.koopmans.products import in_supercell
+from minikcw.koopmans.products import in_supercell, supercell_model
 from minikcw.planewaves.basis import PlaneWaves
-from minikcw.planewaves.fft import triple
 from minikcw.units import Array
 from minikcw.wannier.orbitals import Orbitals
 
@@ -27,21 +28,9 @@ _SPARE = 4  # bands
 _MAX_ITERATIONS = 80
 
 
-class _TiledModel(Model):
-    @cached_property
-    def density_basis(self) -> PlaneWaves:
-        """The sphere, less the caps that stick out of the grid: the waves q + G reach further than the G alone."""
-        assert self.fixed_grid
-        sphere = PlaneWaves.within(self.structure.reciprocal, np.zeros(3), self.density_radius)
-        return replace(sphere, miller=sphere.miller[np.all(2 * np.abs(sphere.miller) < self.fixed_grid, axis=1)])
-
-
-def supercell_model(model: Model, mesh: KMesh) -> Model:
-    """The cell repeated, and its grid too, so that the ground state of the one is exactly that of the other."""
-    tiled = replace(model, structure=model.structure.repeated(mesh.shape))
-    same = {field.name: getattr(tiled, field.name) for field in fields(tiled)}
-    same["fixed_grid"] = triple(np.multiply(model.grid, mesh.shape))
-    return _TiledModel(**same)
+def _inverse_root(matrix: Array) -> Array:
+    weights, axes = np.linalg.eigh(matrix)
+    return (axes / np.sqrt(weights)) @ axes.conj().T
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +41,7 @@ class Supercell:
     states: BlochStates
     orbital: Array
     background: Array  # frozen: the SCF density minus that of these states, where the SCF had another mesh
+    wave: Array  # the orbital itself, as one column
 
     @classmethod
     def unfold(cls, model: Model, ground: GroundState, bands: MeshBands, orbitals: Orbitals, n: int) -> "Supercell":
@@ -68,11 +58,13 @@ class Supercell:
         coefficients = np.hstack([unfolded(states.basis, states.coefficients) for states in at_k]).take(lowest, axis=1)
         states = BlochStates(basis, coefficients, energies[lowest])
 
-        orbital = sum(unfolded(waves, w[:, [n]]) for waves, w in orbitals.on_mesh(bands))
+        orbital = np.sum([unfolded(waves, w[:, [n]]) for waves, w in orbitals.on_mesh(bands)], axis=0)
         values = basis.to_real(np.ravel(orbital), big.grid) / np.sqrt(len(mesh) * big.structure.volume)
         density = big.density_basis.take_from(in_supercell(model.density_basis, mesh), ground.density[:, None])[:, 0]
         background = density - band_density(big, [states], np.array([2.0]))
-        return cls(big, states, big.density_basis.from_real(np.abs(values) ** 2), background)
+        return cls(
+            big, states, big.density_basis.from_real(np.abs(values) ** 2), background, orbital / np.sqrt(len(mesh))
+        )
 
     @cached_property
     def _ground_densities(self) -> Array:
@@ -122,4 +114,46 @@ class Supercell:
         frozen, relaxed = (
             (energy(delta) + energy(-delta)) / delta**2 for energy in (self.frozen_energy, self.relaxed_energy)
         )
+        return frozen, relaxed
+
+    def whole_electron(self, sign: int) -> tuple[float, float]:
+        """Π⁰ and Π of theory eq. (23) without the Gygi–Baldereschi terms, for an electron added (+1) or taken (−1)."""
+        model, basis, volume = self.model, self.states.basis, self.model.structure.volume
+        u, own = self.states.lowest(model.num_occupied).coefficients, replace(self, background=0 * self.background)
+        starts = [u if sign > 0 else u @ null_space(overlap(self.wave, u)), u]
+        barred = np.hstack([u, self.wave]) if sign > 0 else u
+        potential = model.ionic_potential + self._hxc(self._ground_densities, 0.0)[1][0]
+        ground_hxc, ground_potentials = own._hxc(self._ground_densities, 0.0)
+        ground_bands = sum(np.vdot(start, KohnSham(model, potential).at(basis)(start)).real for start in starts)
+        added = np.outer([sign > 0, 0], self.orbital)
+
+        def evaluate(x: Array) -> tuple[float, Array]:
+            skew = [start + part for start, part in zip(starts, np.hsplit(x, [starts[0].shape[1]]), strict=True)]
+            roots = [_inverse_root(overlap(orbitals, orbitals)) for orbitals in skew]
+            spins = [orbitals @ root for orbitals, root in zip(skew, roots, strict=True)]
+            free = np.array([band_density(model, [BlochStates(basis, c, np.zeros(0))], np.ones(1)) for c in spins])
+            densities = free + added
+            energy, potentials = own._hxc(densities, 0.0)
+            changes = potentials - ground_potentials
+            energy -= (
+                volume * (np.vdot(densities - self._ground_densities, ground_potentials) + np.vdot(free, changes)).real
+            )
+            gradients = []
+            for orbitals, root, change in zip(spins, roots, changes, strict=True):
+                applied = KohnSham(model, potential + change).at(basis)(orbitals)
+                energy += np.vdot(orbitals, applied).real
+                gradients.append(2 * (applied - orbitals @ overlap(orbitals, applied)) @ root)
+            progress.advance("whole electron in the supercell", 1 - 0.8 ** next(evaluations))
+            return energy - ground_hxc - ground_bands, np.hstack(gradients)
+
+        def precondition(gradient: Array) -> Array:
+            damped = (gradient - barred @ overlap(barred, gradient)) / (basis.squares + 1)[:, None]
+            return damped - barred @ overlap(barred, damped)
+
+        evaluations, at_rest = (
+            itertools.count(),
+            np.zeros((len(basis), sum(start.shape[1] for start in starts)), complex),
+        )
+        frozen, relaxed, _ = lbfgs.minimise(evaluate, precondition, at_rest, 2e-6, 2 * _MAX_ITERATIONS)
+        progress.advance("whole electron in the supercell", 1.0)
         return frozen, relaxed

@@ -8,10 +8,11 @@ import numpy as np
 from minikcw import progress
 from minikcw.dft.bands import MeshBands
 from minikcw.dft.model import Model
+from minikcw.koopmans.frozen import FrozenElectron
 from minikcw.koopmans.products import orbital_products
 from minikcw.koopmans.screening import Screening
 from minikcw.planewaves.basis import PlaneWaves
-from minikcw.response.kernel import HxcKernel
+from minikcw.response.kernel import HxcKernel, Kernel
 from minikcw.units import Array
 from minikcw.wannier.orbitals import Orbitals
 from minikcw.wannier.overlaps import dagger
@@ -55,6 +56,16 @@ def empty_state_potential(model: Model, bands: MeshBands, orbitals: Orbitals, ke
     return np.stack(progress.tracked_map("KI Hamiltonian", column, range(len(empty))), axis=-1)
 
 
+def whole_electron_potential(model: Model, bands: MeshBands, orbitals: Orbitals) -> Array:
+    """X_mn(k) with v_Hxc[ρ + n] − v_Hxc[ρ] in place of f·n, theory eq. (25). The Hartree term is linear."""
+    hartree, empty = Kernel(model, hartree=True, xc=None), np.flatnonzero(~orbitals.occupied).tolist()
+    columns = progress.tracked_map(
+        "whole-electron potential", FrozenElectron(model, bands, orbitals).xc_elements, empty
+    )
+    xc = np.stack(columns, axis=-1)[:, empty]
+    return empty_state_potential(model, bands, orbitals, HxcKernel((hartree,), hartree)) + xc
+
+
 def ki_hamiltonian(
     model: Model,
     bands: MeshBands,
@@ -65,19 +76,24 @@ def ki_hamiltonian(
     on_site_only: bool = False,
     empty_potential: bool = True,
     symmetrize: bool = False,
+    order: Literal["second", "full"] = "second",
 ) -> KiHamiltonian:
     """Every orbital gets −½ α·unrelaxed on the diagonal, and the empty ones also α_n X_mn(k).
 
     α_n X_mn is not Hermitian. "average" takes its Hermitian part. "upper" keeps its upper triangle, as kcw.x does,
     which depends on the order of the orbitals. `on_site_only` keeps only X_nn(R = 0), which equals `unrelaxed`.
     Without `empty_potential` there is no X at all: that is unphysical, and is what kcw.x 7.5 gives with nspin = 1.
-    `symmetrize` averages the correction over the space group.
+    `symmetrize` averages the correction over the space group. With the "full" `order`, `screening` is that of a
+    whole electron.
     """
     alphas, empty = screening.alphas, np.flatnonzero(~orbitals.occupied)
     correction = np.tile(np.diag(-alphas * screening.unrelaxed / 2).astype(complex), (len(bands.mesh), 1, 1))
     if len(empty) and empty_potential:
         if on_site_only:
             x = np.diag(screening.unrelaxed[empty])
+        elif order == "full":
+            x = whole_electron_potential(model, bands, orbitals)
+            x += np.diag(screening.unrelaxed[empty] - x.diagonal(axis1=1, axis2=2).mean(axis=0))
         else:
             x = empty_state_potential(model, bands, orbitals, kernel) + screening.madelung * np.eye(len(empty))
         x = x * alphas[empty]

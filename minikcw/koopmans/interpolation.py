@@ -1,6 +1,6 @@
 """DFT and KI bands at any k, by plain or by smooth interpolation, theory eqs. (16) and (17)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,7 @@ class BandInterpolator:
     orbitals: Orbitals
     hamiltonian: KiHamiltonian
     smooth: bool
+    known: dict[bytes, Array] = field(default_factory=dict)  # smooth H^DFT(k), which both orders may share
 
     def in_real_space(self, on_mesh: Array) -> RealSpaceMatrix:
         cell = self.kohn_sham.model.structure.cell
@@ -55,7 +56,12 @@ class BandInterpolator:
     def matrices(self, k: Array, offset: Array | None = None) -> Array:
         """H^DFT(k) and H^KI(k) in the basis of the orbitals. `offset` is that of `solve_bands`."""
         k = centred(k)
-        dft = self._smooth_dft(k, offset) if self.smooth else self._fourier[0].at(k)
+        if not self.smooth:
+            dft = self._fourier[0].at(k)
+        elif offset is not None:
+            dft = self._smooth_dft(k, offset)
+        elif (dft := self.known.get(k.tobytes(), np.zeros(0))).size == 0:
+            dft = self.known[k.tobytes()] = self._smooth_dft(k, None)
         return np.array([dft, dft + self._fourier[1].at(k)])
 
     def energies(self, k: Array, offset: Array | None = None) -> Array:

@@ -5,6 +5,8 @@ N_k log N_k. `DirectProducts` is its slow twin, with the sums written as in the 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -36,6 +38,23 @@ def in_supercell(basis: PlaneWaves, mesh: KMesh) -> PlaneWaves:
     shape = np.array(mesh.shape, np.int32)
     miller = basis.miller * shape + np.rint(basis.k * shape).astype(np.int32)
     return PlaneWaves(basis.reciprocal / shape[:, None], np.zeros(3), miller)
+
+
+class _TiledModel(Model):
+    @cached_property
+    def density_basis(self) -> PlaneWaves:
+        """The sphere, less the caps that stick out of the grid: the waves q + G reach further than the G alone."""
+        assert self.fixed_grid
+        sphere = PlaneWaves.within(self.structure.reciprocal, np.zeros(3), self.density_radius)
+        return replace(sphere, miller=sphere.miller[np.all(2 * np.abs(sphere.miller) < self.fixed_grid, axis=1)])
+
+
+def supercell_model(model: Model, mesh: KMesh) -> Model:
+    """The cell repeated, and its grid too, so that the ground state of the one is exactly that of the other."""
+    tiled = replace(model, structure=model.structure.repeated(mesh.shape))
+    same = {field.name: getattr(tiled, field.name) for field in fields(tiled)}
+    same["fixed_grid"] = triple(np.multiply(model.grid, mesh.shape))
+    return _TiledModel(**same)
 
 
 def supercell_grid(model: Model, mesh: KMesh, span: float) -> Triple:
@@ -81,8 +100,13 @@ class SupercellProducts:
         field.to_real()
         grid = self.orbital(n, shape)
         grid.values *= field.values.real
+        return self.projections(grid) / len(self.mesh)
+
+    def projections(self, grid: Grid) -> Array:
+        """Σ_R exp(−ik·R) ⟨w_Rm|f⟩ for all k and m, of a function on the supercell, which is overwritten."""
+        shape = triple(list(grid.values.shape))
         grid.to_reciprocal()
-        scale = np.sqrt(self.model.structure.volume) / grid.values.size
+        scale = len(self.mesh) * np.sqrt(self.model.structure.volume) / grid.values.size
         return scale * np.array(
             [
                 grid.values.ravel()[waves.slots(shape)] @ coefficients.conj()

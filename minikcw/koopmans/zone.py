@@ -64,8 +64,11 @@ class _Levels:
         return np.array([self.known[star] for star in stars])
 
 
-def survey_zone(interpolator: BandInterpolator) -> Zone:
-    """The search assumes that the bands have the symmetry of the crystal and the mesh."""
+def survey_zone(interpolator: BandInterpolator, same_dft: Zone | None = None) -> Zone:
+    """The search assumes that the bands have the symmetry of the crystal and the mesh.
+
+    An earlier survey with the same DFT part lends its interpolation errors.
+    """
     model, orbitals = interpolator.kohn_sham.model, interpolator.orbitals
     mesh = KMesh(triple([max(2 * n, 4) for n in interpolator.bands.mesh.shape]))
     group = interpolator.bands.group.keeping_mesh(mesh)
@@ -86,8 +89,11 @@ def survey_zone(interpolator: BandInterpolator) -> Zone:
         progress.advance("band edges", which / 2)
         edges.append(_edges(levels, mesh, points, which, model.num_occupied))
     progress.advance("band edges", 1.0)
-    error, near_gap = _interpolation_error(interpolator, points, energies[:, 0], edges[0])
-    return Zone(mesh, energies[wedge.source], tuple(edges), np.array(widths), error, near_gap)
+    if same_dft:
+        errors = same_dft.error, same_dft.error_near_gap
+    else:
+        errors = _interpolation_error(interpolator, points, energies[:, 0], edges[0])
+    return Zone(mesh, energies[wedge.source], tuple(edges), np.array(widths), *errors)
 
 
 def _edges(levels: _Levels, mesh: KMesh, points: Array, which: int, num_occupied: int) -> Edges:

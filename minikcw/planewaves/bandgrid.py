@@ -81,6 +81,17 @@ class BandGrid:
         _, rows, columns = self.sheet_shape
         return field.reshape(*self.sheet_counts, *self.padded_shape)[..., :rows, :columns].transpose(3, 0, 4, 1, 5, 2)
 
+    def plain(self, field: Array) -> Array:
+        """A field as an ordinary array of the grid's shape."""
+        return self._unpadded(field).reshape(self.shape)
+
+    def on_sheets(self, values: Array, dtype: type) -> Array:
+        """The inverse of `plain`."""
+        field: Array = np.zeros(self.field_shape, dtype)
+        view = self._unpadded(field)
+        view[...] = values.reshape(view.shape)
+        return field
+
     def transformer(self, dtype: type) -> "Transformer":
         """The calling thread's buffer and plans."""
         return _transformer(self, dtype, threading.get_ident())
@@ -100,13 +111,10 @@ class FieldMap:
         box = np.zeros(self.grid.shape, complex)
         box.ravel()[self.slots] = coefficients[self.rows] / self.grid.size
         values = ifft3(box)
-        field: Array = np.zeros(self.grid.field_shape, dtype)
-        view = self.grid._unpadded(field)
-        view[...] = (values if np.iscomplexobj(field) else values.real).reshape(view.shape)
-        return field
+        return self.grid.on_sheets(values if np.issubdtype(dtype, np.complexfloating) else values.real, dtype)
 
     def density(self, field: Array) -> Array:
-        box = fft3(self.grid._unpadded(field).reshape(self.grid.shape))
+        box = fft3(self.grid.plain(field))
         coefficients = np.zeros(self.length, complex)
         coefficients[self.rows] = box.ravel()[self.slots] / self.grid.size
         return coefficients

@@ -56,6 +56,12 @@ class PlaneWaves:
         box.ravel()[self.slots(grid)] = coefficients
         return ifft3(box)
 
+    def sampled(self, columns: Array, grid: Triple) -> Array:
+        """`to_real` of each column, on any grid. Waves that it cannot tell apart add up, so the values are exact."""
+        boxes = np.zeros((*grid, columns.shape[1]), complex)
+        np.add.at(boxes, tuple((self.miller % grid).T), columns)
+        return np.array([ifft3(box) for box in np.moveaxis(boxes, -1, 0)])
+
     def from_real(self, values: Array) -> Array:
         """The inverse of `to_real`. Waves outside the sphere are dropped."""
         return fft3(values).ravel()[self.slots(values.shape)] / values.size

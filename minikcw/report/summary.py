@@ -18,6 +18,10 @@ def _number(value: float | None, digits: int) -> str:
     return "–" if value is None else f"{value:.{digits}f}"
 
 
+def _levels(energies: Array | None) -> str:
+    return "  ".join(f"{energy:.3f}" for energy in np.asarray(energies)[:6])
+
+
 def mesh_text(mesh: Sequence[int]) -> str:
     return "×".join(map(str, mesh))
 
@@ -49,15 +53,25 @@ def point_name(results: Results, k: Array) -> str:
     return "(" + ", ".join(f"{x:.3f}" for x in k) + ")"
 
 
+def _order_names(results: Results) -> tuple[str, str]:
+    """Of the order that was asked for, and of the other one."""
+    return ("full", "2nd order") if results.input["ki"].get("order") == "full" else ("2nd order", "full")
+
+
 def _spectra(results: Results) -> list[tuple[str, Spectrum]]:
-    return [(results.dft.functional, results.dft), *([("KI", results.ki)] if results.ki else [])]
+    spectra: list[tuple[str, Spectrum]] = [(results.dft.functional, results.dft)]
+    if results.ki:
+        own, others = _order_names(results)
+        other = results.ki.second_order or results.ki.full_order
+        spectra.append((f"KI, {own}" if other or own == "full" else "KI", results.ki))
+        spectra += [(f"KI, {others}", Spectrum(**dict(other)))] if other else []
+    return spectra
 
 
 def gap_table(results: Results) -> Table:
     if results.dft.ionisation_energies_ev is not None:
         return [["", "gap (eV)", "ionisation energies (eV)"]] + [
-            [name, _number(s.gap_ev, 3), "  ".join(f"{e:.3f}" for e in np.asarray(s.ionisation_energies_ev)[:6])]
-            for name, s in _spectra(results)
+            [name, _number(s.gap_ev, 3), _levels(s.ionisation_energies_ev)] for name, s in _spectra(results)
         ]
     rows = [["", "gap (eV)", "kind", "valence top", "conduction bottom", "gap on mesh"]]
     for name, s in _spectra(results):
@@ -74,12 +88,14 @@ def distinct_orbitals(results: Results) -> list[tuple[int, int, OrbitalResult]]:
 
 
 def orbital_table(results: Results) -> Table:
-    rows = [
-        [f"{n} (×{count})", "occ." if o.occupied else "empty", o.site, o.character, f"{o.spread_angstrom2:.3f}",
-         _number(o.alpha, 4)]
-        for n, count, o in distinct_orbitals(results)
-    ]  # fmt: skip
-    return [["orbital", "", "site", "character", "spread (Å²)", "α"], *rows] if rows else []
+    heading, rows = ["orbital", "", "site", "character", "spread (Å²)", "α"], []
+    for n, count, o in distinct_orbitals(results):
+        kind = "occ." if o.occupied else "empty"
+        rows.append([f"{n} (×{count})", kind, o.site, o.character, f"{o.spread_angstrom2:.3f}", _number(o.alpha, 4)])
+        if other := o.second_order or o.full_order:
+            heading[5:] = [f"α, {name}" for name in _order_names(results)]
+            rows[-1].append(_number(other.alpha, 4))
+    return [heading, *rows] if rows else []
 
 
 def block_table(results: Results) -> Table:
@@ -99,6 +115,8 @@ def facts(results: Results) -> list[str]:
     if results.dielectric:
         values = dict.fromkeys(f"{value:.2f}" for value in np.linalg.eigvalsh(results.dielectric.eps_inf))
         lines.append("ε∞ " + " / ".join(values))
+    if results.ki and results.ki.electron_affinities_ev is not None:
+        lines.append(f"KI electron affinities {_levels(results.ki.electron_affinities_ev)} eV")
     if results.bands:
         lines.append(f"interpolation error {results.bands.interpolation_error_ev * 1000:.0f} meV")
     return lines

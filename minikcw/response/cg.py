@@ -24,8 +24,8 @@ class Minimum:
 
 
 def parts(array: Array) -> Array:
-    """A complex array seen as real numbers, without a copy."""
-    return array.view(np.float32 if array.dtype == np.complex64 else np.float64)
+    """An array seen as real numbers, without a copy."""
+    return array.view(array.real.dtype)
 
 
 def dot(a: Array, b: Array) -> float:

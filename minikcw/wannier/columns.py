@@ -9,7 +9,7 @@ import numpy as np
 
 from minikcw import parallel
 from minikcw.dft.bands import MeshBands
-from minikcw.planewaves.fft import ifft3, smooth_size, triple
+from minikcw.planewaves.fft import smooth_size, triple
 from minikcw.units import Array
 
 _SPACING = 0.6  # bohr, between the points on offer
@@ -25,12 +25,9 @@ def selected_columns(bands: MeshBands, cell: Array, numbers: Array, subspace: Ar
     points = (np.indices(grid).reshape(3, -1).T + _OFFSET) / grid
 
     def columns_at(k: int) -> Array:
-        """Waves that so coarse a grid cannot tell apart are added up, which leaves the values at its points exact."""
         states = bands.at(k, numbers)
         coefficients = (states.coefficients @ subspace[k]) * states.basis.phases(-points[0])[:, None]
-        boxes = np.zeros((*grid, subspace.shape[2]), complex)
-        np.add.at(boxes, tuple((states.basis.miller % grid).T), coefficients)
-        values = np.array([ifft3(box).ravel() for box in np.moveaxis(boxes, -1, 0)])
+        values = states.basis.sampled(coefficients, grid).reshape(subspace.shape[2], -1)
         return (values * np.exp(2j * np.pi * (points - points[0]) @ states.basis.k)).conj()
 
     columns = np.array(list(parallel.map_(columns_at, range(len(subspace)))))  # (k-points, states, points)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from minikcw.lbfgs import Curvature
 from minikcw.units import Array
 from minikcw.wannier.overlaps import dagger
 
@@ -50,17 +52,6 @@ def stands_still(history: Sequence[float]) -> bool:
     return len(history) > _PATIENCE and np.ptp(history[-_PATIENCE:]) < _STANDSTILL * abs(history[-1])
 
 
-def _lbfgs_direction(gradient: Array, memory: list[tuple[Array, Array]], first_step: float) -> Array:
-    direction, factors = -gradient, []
-    for step, change in reversed(memory):
-        factors.append(dot(step, direction) / dot(step, change))
-        direction = direction - factors[-1] * change
-    direction = direction * (dot(*memory[-1]) / dot(memory[-1][1], memory[-1][1]) if memory else first_step)
-    for (step, change), factor in zip(memory, reversed(factors), strict=True):
-        direction = direction + (factor - dot(change, direction) / dot(step, change)) * step
-    return direction
-
-
 def descend(
     cost_of: Callable[[Array, C], C],
     gauge: Array,
@@ -75,11 +66,11 @@ def descend(
     `cost_of` gets a gauge and the last one's cost. `allowed` gives the part of a gradient that may be followed.
     """
     history, gradient = [current.total], allowed(current.gradient)
-    memory: list[tuple[Array, Array]] = []
+    curvature, scale = Curvature(_MEMORY), first_step
     while dot(gradient, gradient) > tolerance**2 and not stands_still(history):
         if len(history) > max_iterations:
             return Descent(gauge, current, history, converged=False)
-        step = _lbfgs_direction(gradient, memory, first_step)
+        step = curvature.step(gradient, partial(np.multiply, scale))
         step *= min(1, 0.3 / np.abs(step).max())
         for _ in range(12):
             moved = gauge @ rotation(step)
@@ -88,13 +79,14 @@ def descend(
                 break
             step /= 3
         else:
-            if not memory:
+            if not curvature.pairs:
                 break  # not even the steepest way leads down
-            memory = []
+            curvature, scale = Curvature(_MEMORY), first_step
             continue
         before, gradient = gradient, allowed(trial.gradient)
-        if dot(step, gradient - before) > 0:
-            memory = [*memory, (step, gradient - before)][-_MEMORY:]
+        if (product := dot(step, change := gradient - before)) > 0:
+            curvature.remember(step, change)
+            scale = product / dot(change, change)
         gauge, current = moved, trial
         history.append(current.total)
     return Descent(gauge, current, history, converged=True)

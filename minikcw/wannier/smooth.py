@@ -6,6 +6,7 @@ from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import points_within, reduced_cell
 from minikcw.dft.bands import BlochStates, MeshBands, solve_bands
 from minikcw.dft.hamiltonian import KohnSham, overlap
+from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import HARTREE_EV, Array
 from minikcw.wannier.blocks import WannierBlock
 from minikcw.wannier.disentangle import nearest_unitary
@@ -47,18 +48,19 @@ def states_between(
     return solve_bands(kohn_sham, k, count, RESIDUAL, states, offset)
 
 
-def projections_between(states: BlochStates, mesh: KMesh, on_mesh: OnMesh, centres: Array) -> Array:
-    """⟨ψ_mk|w_n⟩ at any k, theory eq. (17).
-
-    An orbital's Fourier transform is known on the mesh, and it is smooth once the phase of its centre is taken out.
-    """
-    basis = states.basis
+def transforms_between(basis: PlaneWaves, mesh: KMesh, on_mesh: OnMesh, centres: Array) -> Array:
+    """The orbitals' Fourier transforms at any k. They are smooth once the phase of each centre is taken out."""
     transform = 0
     for point, weight in zip(*surrounding_points(mesh, basis.reciprocal, basis.k), strict=True):
         there, coefficients = on_mesh[int(mesh.index(point))]
         factors = weight * np.exp(-1j * centres @ ((basis.k - point) @ basis.reciprocal))
         transform += basis.take_from(there.relabelled(point), coefficients) * factors.astype(coefficients.dtype)
-    return overlap(states.coefficients, np.asarray(transform))
+    return np.asarray(transform)
+
+
+def projections_between(states: BlochStates, mesh: KMesh, on_mesh: OnMesh, centres: Array) -> Array:
+    """⟨ψ_mk|w_n⟩ at any k, theory eq. (17)."""
+    return overlap(states.coefficients, transforms_between(states.basis, mesh, on_mesh, centres))
 
 
 def block_hamiltonian(block: WannierBlock, energies: Array, projections: Array) -> Array:

@@ -12,6 +12,7 @@ import minikcw
 from minikcw.crystal.checks import space_group_name
 from minikcw.crystal.symmetry import TOLERANCE
 from minikcw.dft.bands import band_gap
+from minikcw.koopmans.screening import Screening
 from minikcw.koopmans.zone import density_of_states
 from minikcw.stage_names import STAGES
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, HARTREE_RY, Array
@@ -66,14 +67,33 @@ def collect(stages: Stages) -> dict[str, Any]:
         results["dft"] |= _spectrum(stages, stages.bands.energies, 0)
     if "orbitals" in done:
         results["blocks"], results["orbitals"] = _blocks(stages), _orbitals(stages)
-    if "responses" in done:
-        results["screening"] = {"iterations": [response.iterations for response in stages.responses.values()]}
+    responses = [*done.get("responses", {}).values(), *done.get("whole_responses", {}).values()]
+    if "screening" in done and settings.screening.alphas is None:
+        results["screening"] = {"iterations": [response.iterations for response in responses]}
+        if settings.ki.order == "full":
+            results["screening"]["supercell"] = stages.plan.small_cell
     if "hamiltonian" in done:
-        splitting = {"degeneracy_splitting_ev": _splitting(stages) * HARTREE_EV}
-        results["ki"] = _spectrum(stages, stages.hamiltonian.energies, 1) | splitting
+        results["ki"] = _spectrum(stages, stages.hamiltonian.energies, 1)
+        results["ki"]["degeneracy_splitting_ev"] = _splitting(stages) * HARTREE_EV
+        if other := done.get("other_order"):
+            results["ki"][_order_key(other)] = _spectrum(other, other.hamiltonian.energies, 1)
     if "path" in done:
         results["bands"], results["dos"] = _bands(stages), _dos(stages)
     return results
+
+
+def _order_key(stages: Stages) -> str:
+    return f"{stages.plan.settings.ki.order}_order"
+
+
+def _screening_columns(screening: Screening) -> dict[str, Array]:
+    terms = {"unrelaxed_ev": screening.unrelaxed * HARTREE_EV, "relaxed_ev": screening.relaxed * HARTREE_EV}
+    return terms | {"alpha": screening.alphas}
+
+
+def _records(columns: dict[str, Any]) -> list[dict[str, Any]]:
+    lists = [np.asarray(column).tolist() for column in columns.values()]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
 def _lowered_windows(stages: Stages) -> Iterator[str]:
@@ -90,6 +110,8 @@ def _spectrum(stages: Stages, energies: Array, which: int) -> dict[str, Any]:
     spectrum = {"eigenvalues_ev": energies, "vbm_on_mesh_ev": energies[:, occupied - 1].max(), "gap_on_mesh_ev": gap}
     if stages.model.isolated:
         ionisation = -energies[0, occupied - 1 :: -1]
+        if len(bound := energies[0, occupied:][energies[0, occupied:] < 0]):
+            spectrum["electron_affinities_ev"] = -bound
         return spectrum | {"gap_ev": gap, "vbm_ev": -ionisation[0], "ionisation_energies_ev": ionisation}
     if "zone" not in vars(stages):
         return spectrum
@@ -141,7 +163,7 @@ def _blocks(stages: Stages) -> list[dict[str, Any]]:
 
 def _orbitals(stages: Stages) -> list[dict[str, Any]]:
     orbitals, description, done = stages.orbitals, stages.description, vars(stages)
-    columns = {
+    columns: dict[str, Any] = {
         "block": orbitals.block_of + 1,
         "occupied": orbitals.occupied,
         "centre_angstrom": orbitals.centres * BOHR_ANGSTROM,
@@ -154,11 +176,13 @@ def _orbitals(stages: Stages) -> list[dict[str, Any]]:
         columns["same_as"] = [stages.densities.distinct[i].orbital + 1 for i in stages.densities.index]
     if "screening" in done:
         columns["self_hartree_ev"] = stages.screening.self_hartree * HARTREE_EV
-        columns["unrelaxed_ev"] = stages.screening.unrelaxed * HARTREE_EV
-        columns["relaxed_ev"] = stages.screening.relaxed * HARTREE_EV
-        columns["alpha"] = stages.screening.alphas
-    lists = [np.asarray(column).tolist() for column in columns.values()]
-    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+        columns |= _screening_columns(stages.screening)
+    if other := done.get("other_order"):
+        columns[_order_key(other)] = _records(_screening_columns(other.screening))
+    records = _records(columns)
+    for n, difference in done.get("frozen_differences", {}).items():
+        records[n]["frozen_difference_ev"] = difference * HARTREE_EV
+    return records
 
 
 def _bands(stages: Stages) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from minikcw.workflow.plan import Plan
 # The speed of one core of the machine in docs/performance.md.
 _SECONDS_PER_FFT_POINT = 3.5e-9
 _SECONDS_PER_FLOP = 1 / 35e9
+_SECONDS_PER_XC_POINT = 1e-7
 _BASE_BYTES = 280e6  # the interpreter and its libraries
 
 
@@ -55,11 +56,23 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
         seconds += scf_k * 3 * padded * 28 * step(2.4, full, 2 * projectors + 4 * padded)
         needs.append(scf_k * word * (padded * (1.1 * full + 17 * waves) + projectors * waves))
     needs.append(nk * word * (2 * waves * orbitals + 12 * waves + workers * 3 * least))
-    if with_screening and settings.screening.alphas is None:
+    is_whole = settings.ki.order == "full"
+    if with_screening and settings.screening.alphas is None and not (is_whole and model.isolated):
         pairs = orbitals * min(nk**2, (nk**2 + 4 * nk**1.5) / order)
         seconds += pairs * padded * (9 * step(3, coarse, 2 * projectors + 4 * bands) + step(3, full, 4 * projectors))
         shared = padded * (1.1 * coarse + waves) + (projectors + bands + 4) * waves
         needs.append(nk * word * (shared + workers * 5 * padded * waves))
+    if with_screening and is_whole:
+        cells, fields = int(np.prod(plan.small_cell)), 1 + 3 * (settings.dft.functional == "pbe")
+        distinct = max(orbitals / min(order / 2, 4), 2)
+        columns, points = cells * occupied, cells * coarse
+        # Two spins of real orbitals, two in a transform. Products among them outgrow the rest in a large cell.
+        each = columns * cells * step(5, coarse, 2 * projectors + 4 * bands + 3 * columns)
+        seconds += distinct * 12 * (each + points * fields * _SECONDS_PER_XC_POINT)
+        seconds += (distinct + orbitals - occupied) * nk * full * fields * _SECONDS_PER_XC_POINT
+        busy = min(workers, distinct) * word
+        needs.append(busy * (22 * columns * cells * waves + 12 * fields * points) + word * columns * points / 2)
+        needs.append(nk * (word * waves * orbitals + busy * (2 + fields) * full))
     if settings.bands.smooth and plan.path:
         points = irreducible(8 * nk) + len(plan.path.kpoints) + 60
         seconds += points * bands * 8 * step(2, full, 2 * projectors + 10 * bands)

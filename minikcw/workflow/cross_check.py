@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from minikcw.errors import InputError
 from minikcw.koopmans.finite_difference import Supercell
 from minikcw.koopmans.screening import image_terms
@@ -28,10 +30,12 @@ class Curvatures:
 @dataclass(frozen=True)
 class CrossCheck:
     finite_difference: Curvatures
-    linear_response: Curvatures
+    linear_response: Curvatures  # or, for a whole electron, what `minikcw run` makes of it
+    whole: bool = False
 
     def __str__(self) -> str:
-        rows = {"finite differences": self.finite_difference, "linear response": self.linear_response}
+        names = ("whole supercell", "minikcw run") if self.whole else ("finite differences", "linear response")
+        rows = dict(zip(names, (self.finite_difference, self.linear_response), strict=True))
         table = [[name, f"{c.unrelaxed_ev:.4f}", f"{c.relaxed_ev:.4f}", f"{c.alpha:.5f}"] for name, c in rows.items()]
         return aligned([["", "unrelaxed (eV)", "relaxed (eV)", "α"], *table])
 
@@ -39,7 +43,8 @@ class CrossCheck:
 def _require_room_for_supercell(stages: Stages) -> None:
     model, mesh = stages.model, stages.plan.mesh
     size = len(model.waves_at(mesh.points[0])) * len(mesh) ** 2 * 16
-    require_room(Cost(0, size * (18 * model.num_occupied + 2 * stages.plan.computed_bands)))
+    copies = 44 if stages.plan.settings.ki.order == "full" else 18  # of the occupied states
+    require_room(Cost(0, size * (copies * model.num_occupied + 2 * stages.plan.computed_bands)))
 
 
 def finite_difference(
@@ -50,9 +55,17 @@ def finite_difference(
     workers: int | None = None,
     **changes: Any,
 ) -> CrossCheck:
-    """`orbital` counts from 1, and `delta` is the fraction of an electron. The supercell makes this dear."""
-    if not 1e-4 <= delta <= 0.2:
-        raise InputError(f"delta = {delta} is outside the range 0.0001 to 0.2, in which the curvature can be measured.")
+    """`orbital` counts from 1, and `delta` is the fraction of an electron. The supercell makes this dear.
+
+    `delta=1` and `order="full"` each ask for a whole electron.
+    """
+    if delta == 1:
+        changes["order"] = "full"
+    elif not 1e-4 <= delta <= 0.2:
+        raise InputError(
+            f"delta = {delta} is outside the range 0.0001 to 0.2, in which the curvature can be measured. "
+            "For a whole electron give 1."
+        )
     with open_stages(source, out, workers, **changes) as stages:
         model, options = stages.model, stages.plan.settings.screening
         if options.rpa or not options.spin_channel or options.alphas is not None:
@@ -64,10 +77,16 @@ def finite_difference(
         mesh = stages.plan.mesh
         if not 1 <= orbital <= len(stages.orbitals):
             raise InputError(f"There is no orbital {orbital}. Choose one from 1 to {len(stages.orbitals)}.")
-        screening, n = stages.screening, orbital - 1
+        n, order = orbital - 1, stages.plan.settings.ki.order
+        screening = stages.screened(order, [n])
         supercell = Supercell.unfold(model, stages.ground_state, stages.bands, stages.orbitals, n)
-        (frozen, relaxed), (bare, screened) = supercell.curvatures(delta), image_terms(model, mesh, stages.epsilon)
+        if order == "full":
+            frozen, relaxed = 2 * np.array(supercell.whole_electron(-1 if stages.orbitals.occupied[n] else 1))
+        else:
+            frozen, relaxed = supercell.curvatures(delta)
+        bare, screened = image_terms(model, mesh, stages.epsilon)
     return CrossCheck(
         Curvatures((frozen + bare) * HARTREE_EV, (relaxed + screened) * HARTREE_EV),
         Curvatures(screening.unrelaxed[n] * HARTREE_EV, screening.relaxed[n] * HARTREE_EV),
+        whole=order == "full",
     )

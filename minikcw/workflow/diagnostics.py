@@ -13,11 +13,24 @@ IMAGINARY_FRACTION = 1e-3
 SPLITTING_EV = 0.01
 INTERPOLATION_EV = 0.05
 PEAK_SHARE = 0.02
+FROZEN_DIFFERENCE_EV = 0.5
 
 
 def _numbers(flags: Sequence[bool]) -> str:
     numbers = [str(n + 1) for n in np.flatnonzero(flags)]
     return f"rbital{'s' * (len(numbers) > 1)} " + ", ".join(numbers[:8]) + ", …" * (len(numbers) > 8)
+
+
+def _unsafe_second_order(results: Results) -> Iterator[str]:
+    """The gradient terms of a kernel are large at any low density, so with those no empty orbital is safe."""
+    differences = [orbital.frozen_difference_ev for orbital in results.orbitals]
+    has_gradient = results.input["dft"]["functional"] == "pbe"
+    if any(unsafe := [d is not None and (has_gradient or abs(d) > FROZEN_DIFFERENCE_EV) for d in differences]):
+        largest = max((d for d in differences if d is not None), key=abs)
+        yield (
+            f"Second order is not safe for the empty o{_numbers(unsafe)}{' with PBE' * has_gradient}: before any "
+            f"relaxation, a whole electron moves the level by {largest:+.2f} eV. Use --order full."
+        )
 
 
 def diagnose(results: Results) -> Iterator[str]:
@@ -31,15 +44,18 @@ def diagnose(results: Results) -> Iterator[str]:
             cause = "Correct screening.alphas."
         elif large[first] or not_real[first]:
             cause = "Localise them better: change the windows or projections, or use a finer kmesh."
+        elif settings["ki"].get("order") == "full":
+            cause = "Give blocks whose orbitals lie nearer to the atoms, or use a finer kmesh."
         else:
             cause = (
                 "The localisation is not at fault: second order fails where the density is low, because the xc kernel "
-                "is large there. Give blocks whose orbitals lie nearer to the atoms, or set screening.rpa = true."
+                "is large there. Use --order full."
             )
         yield (
             f"α is outside (0, 1] for o{_numbers(wrong)} ({orbitals[first].alpha:.3f}), so the KI levels are not "
             f"meaningful. {cause}"
         )
+    yield from _unsafe_second_order(results)
     if any(large):
         radius = max(orbital.spread_angstrom2 for orbital in orbitals) ** 0.5
         image = shortest_vector(supercell)

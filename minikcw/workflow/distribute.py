@@ -1,4 +1,4 @@
-"""Running the screening tasks on this process's workers, and on other MPI ranks where there are any.
+"""Running the tasks of the screening and of the whole electrons on this process's workers, and on other MPI ranks.
 
 Rank 0 does every other stage, and alone reads and writes files. The other ranks wait in `serve`.
 """
@@ -10,7 +10,11 @@ from typing import Any
 
 from minikcw import parallel
 from minikcw.errors import InputError
-from minikcw.koopmans.screening import Response, ScreeningProblem, Task
+from minikcw.koopmans.screening import Response, ScreeningProblem
+from minikcw.koopmans.whole import WholeElectronProblem
+
+Problem = ScreeningProblem | WholeElectronProblem
+Task = Any  # of either
 
 _WAKE, _RESPONSE = 1, 2
 
@@ -62,13 +66,13 @@ def deal(costs: dict[Task, int], hands: int) -> list[list[Task]]:
     return shares
 
 
-def _solve_here(problem: ScreeningProblem, tasks: Sequence[Task]) -> Iterator[tuple[Task, Response]]:
-    states = problem.prepare_states() if tasks else []
+def _solve_here(problem: Problem, tasks: Sequence[Task]) -> Iterator[tuple[Task, Response]]:
+    states: Any = problem.prepare_states() if tasks else None
     return parallel.as_finished(lambda task: (task, problem.solve(task, states)), tasks)
 
 
 def solve_tasks(
-    problem: ScreeningProblem, tasks: Sequence[Task], ranks: Ranks | None, record: Callable[[Task, Response], None]
+    problem: Problem, tasks: Sequence[Task], ranks: Ranks | None, record: Callable[[Task, Response], None]
 ) -> None:
     """Calls `record` with each response as it comes in."""
     waiting = 0

@@ -75,6 +75,7 @@ def export_qe(
         "kcw.x does not symmetrise the correction. For the same levels, set ki.symmetrize = false.": (
             settings.ki.symmetrize
         ),
+        'kcw.x stops at second order. For the same levels, set ki.order = "second".': settings.ki.order == "full",
         'kcw.x keeps the upper triangle of the Hamiltonian. For the same empty levels, set ki.hermitian = "upper".': (
             settings.ki.hermitian == "average" and stages.plan.num_bands > model.num_occupied
         ),

@@ -29,6 +29,7 @@ COMMENTS = {
     "screening.rpa": "true drops the xc kernel",
     "screening.spin_channel": "false is kcw.x with nspin = 1",
     "screening.tolerance": "on α",
+    "ki.order": "second, or full for a whole electron",
     "ki.hermitian": "average, or upper as kcw.x",
     "ki.symmetrize": "average the correction over the space group",
     "bands.smooth": "false: plain Wannier interpolation",
@@ -39,7 +40,7 @@ COMMENTS = {
 
 
 def commented_input(source: Any, out: str | Path | None = None, workers: int | None = None, **changes: Any) -> str:
-    """Automatic blocks need the SCF and the bands, and sometimes an α. `out` saves those for a later run there."""
+    """Automatic blocks need the SCF and the bands, and sometimes an α. `out` saves those for a later run."""
     with open_stages(source, out, workers, with_screening=False, **changes) as stages:
         stages = settled(stages)
         settings, choice = stages.settings, stages.block_choice

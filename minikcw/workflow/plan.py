@@ -18,6 +18,7 @@ from minikcw.dft.pseudopotential import Pseudopotential
 from minikcw.errors import InputError
 from minikcw.io.pseudo_table import load_pseudopotentials
 from minikcw.io.settings import BlockSettings, Settings
+from minikcw.koopmans.small_cell import small_shape
 from minikcw.planewaves.fft import triple
 from minikcw.shortcuts import Shortcuts
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array, Triple
@@ -44,7 +45,7 @@ class Plan:
     model: Model
     path: BandPath | None
     notes: tuple[str, ...]
-    automatic_mesh: bool = False
+    automatic: frozenset[str] = frozenset()  # which of kmesh and num_bands the input left open
 
     @property
     def mesh(self) -> KMesh:
@@ -60,6 +61,14 @@ class Plan:
     def computed_bands(self) -> int:
         """One spare band shows whether a block cuts a level, and a few empty ones speed up the screening."""
         return max(self.num_bands + 1, self.model.num_occupied + 4)
+
+    @property
+    def small_cell(self) -> Triple:
+        """The supercell in which the electrons relax around a whole one."""
+        given = self.settings.ki.supercell
+        return (
+            triple(np.minimum(given, self.mesh.shape)) if given else small_shape(self.model.structure.cell, self.mesh)
+        )
 
     @property
     def scf_points(self) -> tuple[Array, Array]:
@@ -105,7 +114,7 @@ def make_plan(settings: Settings) -> Plan:
     shortcuts = Shortcuts(**settings.shortcuts.model_dump())
     model = Model(structure, pseudos, cutoff, isolated, shortcuts, dft.fft_grid, dft.ecutrho_ry)
 
-    automatic_mesh = settings.kmesh is None and not isolated
+    automatic = frozenset(key for key, given in (("kmesh", settings.kmesh), ("num_bands", dft.num_bands)) if not given)
     kmesh = settings.kmesh or _mesh_for(model, preset.supercell_angstrom)
     if (kept := len(model.space_group.keeping_mesh(KMesh(kmesh)))) < len(model.space_group):
         notes.append(f"kmesh keeps only {kept} of the crystal's {len(model.space_group)} symmetry operations.")
@@ -133,7 +142,7 @@ def make_plan(settings: Settings) -> Plan:
         path = (
             BandPath(np.array(bands.kpoints)) if bands.kpoints else named_path(structure, bands.path, bands.path_points)
         )
-    plan = Plan(settings, model, path, tuple(notes), automatic_mesh)
+    plan = Plan(settings, model, path, tuple(notes), automatic)
     _check(plan)
     return plan
 
@@ -244,6 +253,11 @@ def _check(plan: Plan) -> None:
         raise InputError("A molecule (martyna-tuckerman) has only the Γ point. Remove kmesh and dft.scf_kmesh.")
     if canonical and (len(plan.mesh) > 1 or settings.wannier.blocks):
         raise InputError('Canonical orbitals need kmesh = [1, 1, 1] and no blocks. For a crystal, use "wannier".')
+    if settings.ki.order == "full" and (settings.screening.rpa or not settings.screening.spin_channel):
+        raise InputError(
+            "A whole electron needs the whole functional. Remove screening.rpa and screening.spin_channel, or set "
+            'ki.order = "second".'
+        )
     if plan.num_bands < occupied:
         raise InputError(
             f"There are {occupied} occupied bands, but the blocks and dft.num_bands reach only band {plan.num_bands}. "

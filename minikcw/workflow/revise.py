@@ -3,6 +3,7 @@
 import numpy as np
 
 from minikcw import parallel, progress
+from minikcw.dft.bands import DEGENERATE
 from minikcw.report.summary import mesh_text
 from minikcw.wannier.localise import largest_spread
 from minikcw.workflow.cost import available_memory, estimate
@@ -15,21 +16,24 @@ _BEFORE_THE_MESH = ["ground_state", "kohn_sham", "kernel", "dielectric"]
 
 def settled(stages: Stages, with_screening: bool = True) -> Stages:
     """The stages whose automatic blocks stand. Without screening, an orbital's α cannot speak against it."""
-    if stages.block_choice is None:
+    wannier = stages.plan.settings.wannier
+    if stages.model.isolated and wannier.orbitals == "canonical" and with_screening:
+        return _with_bound_level(stages)
+    if wannier.blocks or stages.model.isolated or wannier.orbitals == "canonical":
         return stages
-    for _ in range(_REFINEMENTS * stages.plan.automatic_mesh):
+    for _ in range(_REFINEMENTS * ("kmesh" in stages.plan.automatic)):
         stages = _with_room(stages)
     return _without_stray_orbitals(stages) if with_screening else stages
 
 
 def _with_room(stages: Stages) -> Stages:
     """The next finer mesh, if an orbital is too large for the supercell of this one."""
-    mesh = stages.plan.mesh
-    if stages.orbitals.spreads.max() <= largest_spread(mesh.supercell(stages.model.structure.cell)):
+    old = stages.plan.mesh
+    if _fit(stages):
         return stages
-    shape = finer_mesh(stages.model, mesh)
-    note = f"Raised kmesh from {mesh_text(mesh.shape)} to {mesh_text(shape)}, to make room for the orbitals."
-    finer = stages.revised(note, {"kmesh": shape}, _BEFORE_THE_MESH)
+    new = finer_mesh(stages.model, old)
+    note = f"Raised kmesh from {mesh_text(old.shape)} to {mesh_text(new)}, to make room for the orbitals."
+    finer = stages.revised(note, {"kmesh": new}, _BEFORE_THE_MESH)
     if estimate(finer.plan, parallel.worker_count()).bytes > available_memory():
         return stages
     progress.note(note)
@@ -42,14 +46,36 @@ def _without_stray_orbitals(stages: Stages) -> Stages:
     strays = [int(n) for n in empty if stages.description.sites[n] == "interstitial"]
     if not settings.wannier.interstitials or settings.screening.alphas is not None or len(strays) in (0, len(empty)):
         return stages
-    if stages.alphas_of(strays).min() > 0:
+    if stages.screened("second", strays).alphas[strays].min() > 0:
         return stages
     note = "Chose the empty orbitals again without interstitial ones, whose α was not positive."
     progress.note(note)
     other = stages.revised(note, {"wannier": {"interstitials": False}}, [*_BEFORE_THE_MESH, "bands"])
-    largest = largest_spread(other.plan.mesh.supercell(other.model.structure.cell))
-    empty = np.flatnonzero(~other.orbitals.occupied)
-    if other.orbitals.spreads[empty].max() <= largest and other.alphas_of(empty.tolist()).min() > 0:
+    new = np.flatnonzero(~other.orbitals.occupied).tolist()
+    if _fit(other, new) and other.screened("second", new).alphas[new].min() > 0:
         return other
     progress.note("That was no better, so the first choice stands.")
     return stages
+
+
+def _with_bound_level(stages: Stages) -> Stages:
+    """With a whole electron, a molecule gets its lowest empty level too, if that can hold one."""
+    settings, occupied = stages.plan.settings, stages.model.num_occupied
+    if settings.ki.order != "full" or "num_bands" not in stages.plan.automatic or settings.screening.alphas:
+        return stages
+    levels = stages.bands.energies[0]
+    count, note = int(np.sum(levels < levels[occupied] + DEGENERATE)), "is not bound"
+    if levels[occupied] < 0 and count < len(levels):
+        other = stages.revised("", {"dft": {"num_bands": count}}, [*_BEFORE_THE_MESH, "bands"])
+        if not _fit(other, [occupied]):
+            note = "fills the box"
+        elif levels[occupied] + other.screened("full", [occupied]).relaxed[occupied] / 2 < 0:
+            return other
+    return stages.revised(
+        f"The lowest empty level {note}, so no electron affinity is given.", {}, [*_BEFORE_THE_MESH, "bands"]
+    )
+
+
+def _fit(stages: Stages, orbitals: list[int] | slice = slice(None)) -> bool:
+    supercell = stages.plan.mesh.supercell(stages.model.structure.cell)
+    return bool(stages.orbitals.spreads[orbitals].max() <= largest_spread(supercell))

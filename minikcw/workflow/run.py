@@ -109,13 +109,17 @@ def advance_to(stages: Stages, last: str | None) -> None:
         "wannier": ["orbitals", "description"],
         "dielectric": ["dielectric"],
         "densities": ["densities"],
-        "screening": ["screening"],
+        "screening": ["screening", "frozen_differences"],
         "hamiltonian": ["hamiltonian"],
         "interpolation": ["zone", "path"] if stages.plan.path else [],
     }
     for stage, names in steps.items():
         for name in names if stage in wanted else ():
             getattr(stages, name)
+    if "screening" in wanted and (other := stages.other_order):
+        for name in ("screening", "hamiltonian", "zone"):
+            if name in vars(stages):
+                getattr(other, name)
 
 
 def result_of(stages: Stages) -> Result:

@@ -3,8 +3,7 @@
 import hashlib
 import json
 import time
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,29 +11,32 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from minikcw import progress
+from minikcw import parallel, progress
 from minikcw.dft.bands import MeshBands, bands_on_mesh
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.scf import GroundState, scf
 from minikcw.io.checkpoint import Checkpoint
 from minikcw.io.settings import Settings
 from minikcw.koopmans.densities import Densities, orbital_densities
+from minikcw.koopmans.frozen import FrozenElectron
 from minikcw.koopmans.hamiltonian import KiHamiltonian, ki_hamiltonian
 from minikcw.koopmans.interpolation import BandInterpolator
 from minikcw.koopmans.screening import Response, Screening, ScreeningProblem, Task, screening_parameters
+from minikcw.koopmans.whole import Part, WholeElectronProblem, WholeTask, whole_electron_parameters
 from minikcw.koopmans.zone import Zone, survey_zone
 from minikcw.response.dielectric import Dielectric, dielectric_tensor
 from minikcw.response.kernel import HxcKernel, hxc_kernel
 from minikcw.units import Array
 from minikcw.wannier.character import Description, describe
 from minikcw.wannier.orbitals import Orbitals, canonical_orbitals, wannier_orbitals
-from minikcw.workflow.distribute import Ranks, solve_tasks
+from minikcw.workflow.distribute import Ranks
 from minikcw.workflow.plan import Plan, check_alphas, make_block, make_plan, with_blocks
+from minikcw.workflow.tasks import SavedTasks
 
 T = TypeVar("T")
 
 # Keys of the input that checkpoints of format 1 do not know, each with the value that stands for those.
-_LATER_KEYS = {"num_orbitals": None, "adapt": False, "interstitials": True, "symmetrize": False}
+_LATER_KEYS = {"num_orbitals": None, "adapt": False, "interstitials": True, "symmetrize": False, "order": "second"}
 
 
 def _in_format_1(value: Any) -> Any:
@@ -62,7 +64,9 @@ class Stages:
         self.plan, self.model, self.ranks = plan, plan.model, ranks
         self.checkpoint = checkpoint or Checkpoint(None)
         self.seconds: dict[str, float] = {}
-        self._solved: dict[Task, Response] = {}
+        self._solved: dict[Any, Response] = {}
+        self._dft_between: dict[bytes, Array] = {}
+        self._earlier_zone: Zone | None = None
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
@@ -94,9 +98,8 @@ class Stages:
 
     def revised(self, note: str, changes: dict[str, Any], keep: list[str]) -> "Stages":
         """A variant that takes over from these stages: it shares their folder and their clock."""
-        plan = replace(
-            make_plan(self.plan.settings.updated(**changes)), model=self.model, notes=(*self.plan.notes, note)
-        )
+        settings = make_plan(self.plan.settings.updated(**changes)).settings
+        plan = replace(self.plan, settings=settings, notes=(*self.plan.notes, *filter(None, [note])))
         other = Stages(plan, self.checkpoint.fork(), self.ranks)
         vars(other).update({name: vars(self)[name] for name in (*keep, "seconds") if name in vars(self)})
         return other
@@ -215,21 +218,7 @@ class Stages:
         )  # fmt: skip
 
     @cached_property
-    def responses(self) -> dict[Task, Response]:
-        return self._responses_of(range(len(self.densities.distinct)))
-
-    def alphas_of(self, orbitals: list[int]) -> Array:
-        """Screens these orbitals ahead of the others."""
-        with self.timed("screening"):
-            known = defaultdict(
-                lambda: Response(np.nan, 0), self._responses_of(self.densities.index[orbitals].tolist())
-            )
-            return screening_parameters(self.model, self.plan.mesh, self.densities, known, self.epsilon).alphas[
-                orbitals
-            ]
-
-    def _responses_of(self, densities: Collection[int]) -> dict[Task, Response]:
-        """Each task is saved as soon as it is done."""
+    def _linear_tasks(self) -> SavedTasks:
         given = self.plan.settings.screening
         common = self._key(["ground_state", "bands"], [self._kernel_options, given.tolerance])
         problem = ScreeningProblem(
@@ -242,25 +231,32 @@ class Stages:
             content = hashlib.sha256(density.coefficients[task.q].tobytes()).hexdigest()
             return f"screening/orbital{density.orbital + 1}-q{density.qpoints[task.q] + 1}", [common, content]
 
-        tasks, solved = {task: cost for task, cost in problem.tasks.items() if task.density in densities}, self._solved
-        for task in tasks:
-            if task not in solved and (saved := self.checkpoint.load(*entry(task), Response)):
-                solved[task] = saved
-        missing = {task: cost for task, cost in tasks.items() if task not in solved}
+        return SavedTasks("screening", problem, entry, self.checkpoint, self.ranks, self._solved)
 
-        def report() -> None:
-            done = sum(cost for task, cost in missing.items() if task in solved) / sum(missing.values())
-            progress.advance("screening", done, f"{len(tasks.keys() & solved.keys())}/{len(tasks)} tasks")
+    @cached_property
+    def _whole_tasks(self) -> SavedTasks:
+        """The box of a molecule is its own small cell, so it needs no second order."""
+        given, shape = self.plan.settings.screening, self.plan.small_cell
+        common = self._key(["ground_state", "bands", "orbitals"], None)
+        parts: tuple[Part, ...] = ("relaxed", "frozen") if self.model.isolated else ("relaxed", "linear", "frozen")
+        problem = WholeElectronProblem(
+            self.kohn_sham, self.bands, self.orbitals, self.densities, shape,
+            ("frozen",) if given.alphas else parts, given.max_iterations,
+        )  # fmt: skip
 
-        def record(task: Task, response: Response) -> None:
-            self.checkpoint.save(*entry(task), response)
-            solved[task] = response
-            report()
+        def entry(task: WholeTask) -> tuple[str, list[Any]]:
+            name = f"whole/orbital{self.densities.distinct[task.density].orbital + 1}-{task.part}"
+            return name, [common, task.part == "frozen" or shape]
 
-        if missing:
-            report()
-        solve_tasks(problem, list(missing), self.ranks, record)
-        return {task: solved[task] for task in tasks}
+        return SavedTasks("whole electrons", problem, entry, self.checkpoint, self.ranks, self._solved)
+
+    @cached_property
+    def responses(self) -> dict[Task, Response]:
+        return self._linear_tasks.responses()
+
+    @cached_property
+    def whole_responses(self) -> dict[WholeTask, Response]:
+        return self._whole_tasks.responses()
 
     @property
     def epsilon(self) -> Array | None:
@@ -274,22 +270,72 @@ class Stages:
 
     @cached_property
     def screening(self) -> Screening:
-        alphas = self.plan.settings.screening.alphas
+        """Of the order that the input asks for."""
+        return self.screened(self.plan.settings.ki.order)
+
+    def screened(self, order: str, orbitals: list[int] | None = None) -> Screening:
+        """With `orbitals`, only those are worked out, ahead of the others. The rest have no meaningful values."""
+        given, mesh = self.plan.settings.screening.alphas, self.plan.mesh
+        alphas = None if given is None else np.array(given)
+
+        def some(tasks: SavedTasks) -> dict[Any, Response]:
+            unknown = dict.fromkeys(tasks.problem.tasks, Response(np.nan, 0))
+            return unknown | tasks.responses(self.densities.index[orbitals].tolist())
+
         with self.timed("screening"):
-            responses = self.responses if alphas is None else np.array(alphas)
-            return screening_parameters(self.model, self.plan.mesh, self.densities, responses, self.epsilon)
+            linear: Any = alphas
+            if order == "full" and self.model.isolated:
+                linear = np.ones(len(self.orbitals))
+            elif alphas is None:
+                linear = self.responses if orbitals is None else some(self._linear_tasks)
+            second = screening_parameters(self.model, mesh, self.densities, linear, self.epsilon)
+            if order == "second":
+                return second
+            whole = self.whole_responses if orbitals is None else some(self._whole_tasks)
+            return whole_electron_parameters(second, self.densities, whole, alphas)
+
+    @property
+    def _has_both_orders(self) -> bool:
+        return self._kernel_options == (False, True) and self.plan.settings.screening.alphas is None
+
+    @cached_property
+    def frozen_differences(self) -> dict[int, float]:
+        """For each empty orbital at second order, roughly how much a whole electron would add to Π⁰."""
+        empty, first = np.flatnonzero(~self.orbitals.occupied).tolist(), self.densities.index
+        if self.plan.settings.ki.order == "full" or not empty or not self._has_both_orders:
+            return {}
+        with self.timed("screening"):
+            frozen, distinct = (
+                FrozenElectron(self.model, self.bands, self.orbitals, rough=True),
+                np.unique(first[empty]),
+            )
+            found = parallel.map_(frozen.difference, [self.densities.distinct[i].orbital for i in distinct])
+            by_density = dict(zip(distinct, found, strict=True))
+        return {n: by_density[first[n]] for n in empty}
+
+    @cached_property
+    def other_order(self) -> "Stages | None":
+        """The same calculation at the other order, if its tasks are done already."""
+        is_full = self.plan.settings.ki.order == "full"
+        if not (self._has_both_orders and (self._linear_tasks if is_full else self._whole_tasks).are_known):
+            return None
+        shared = ["ground_state", "kohn_sham", "kernel", "dielectric", "bands", "block_choice", "orbitals", "densities"]
+        changes = {"ki": {"order": "second" if is_full else "full"}}
+        other = self.revised("", changes, [*shared, "_solved", "_dft_between"])
+        other._earlier_zone = vars(self).get("zone")
+        return other
 
     @cached_property
     def hamiltonian(self) -> KiHamiltonian:
-        screening, ki = self.screening, self.settings.ki
+        screening, ki = self.screening, self.settings.ki.model_dump(exclude={"supercell"})
         inputs = [
-            _in_format_1(ki.model_dump()),
+            _in_format_1(ki),
             self._kernel_options,
             np.round([*screening.unrelaxed, *screening.relaxed, screening.madelung], 12),
         ]
 
         def compute() -> KiHamiltonian:
-            return ki_hamiltonian(self.model, self.bands, self.orbitals, self.kernel, screening, **ki.model_dump())
+            return ki_hamiltonian(self.model, self.bands, self.orbitals, self.kernel, screening, **ki)
 
         needs = ["ground_state", "bands", "orbitals"]
         return self._step("hamiltonian", "hamiltonian", needs, inputs, KiHamiltonian, compute)
@@ -297,12 +343,14 @@ class Stages:
     @cached_property
     def interpolator(self) -> BandInterpolator:
         smooth = self.plan.settings.bands.smooth
-        return BandInterpolator(self.kohn_sham, self.bands, self.orbitals, self.hamiltonian, smooth)
+        return BandInterpolator(self.kohn_sham, self.bands, self.orbitals, self.hamiltonian, smooth, self._dft_between)
 
     @cached_property
     def zone(self) -> Zone:
         needs, smooth = ["ground_state", "bands", "orbitals", "hamiltonian"], self.plan.settings.bands.smooth
-        return self._step("interpolation", "zone", needs, smooth, Zone, lambda: survey_zone(self.interpolator))
+        return self._step(
+            "interpolation", "zone", needs, smooth, Zone, lambda: survey_zone(self.interpolator, self._earlier_zone)
+        )
 
     @cached_property
     def path(self) -> PathEnergies:

@@ -1,0 +1,102 @@
+"""How much the other electrons gain by relaxing when one orbital gains or loses an electron, in a small cell."""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from minikcw import lbfgs
+from minikcw.koopmans.screening import Response
+from minikcw.koopmans.small_cell import SmallCell, even
+from minikcw.response import cg
+from minikcw.units import Array
+
+TOLERANCE = 2e-5  # Hartree, which is half a meV
+_FIRST_STEP = 0.35  # of the preconditioned gradient: ½ would be Newton's step if the electrons did not interact
+
+
+class _Spin:
+    """The orbitals of one spin that may relax, as (u + x)(1 + xᵀx)^(−1/2) with x in the empty space."""
+
+    def __init__(self, cell: SmallCell, orbitals: Array, energies: Array, barred: Array | None = None) -> None:
+        self.cell, self.start, self.energies, self.barred = cell, orbitals, energies, barred
+        waves = cell.waves(orbitals)
+        self.start_density, applied = cell.density(waves), cell.hamiltonian(waves)
+        self.start_energy = cg.dot(orbitals, applied)
+        # On a coarse grid the u are not quite eigenstates. Taking off this force leaves them at rest all the same.
+        self.force = applied - orbitals @ (orbitals.T @ applied)
+
+    def orthonormal(self, x: Array) -> tuple[Array, Array]:
+        """The orbitals, and the matrix that made them orthonormal."""
+        weights, axes = np.linalg.eigh((x.T @ x).astype(float))
+        matrix = ((axes / np.sqrt(1 + weights)) @ axes.T).astype(x.dtype)
+        return (self.start + x) @ matrix, matrix
+
+    def precondition(self, gradient: Array) -> Array:
+        def allowed(x: Array) -> Array:
+            return x if self.barred is None else x - np.outer(self.barred, self.barred @ x)
+
+        return _FIRST_STEP * allowed(self.cell.precondition(allowed(gradient), self.energies))
+
+
+def whole_relaxation(cell: SmallCell, orbital: Array, electrons: float, max_iterations: int = 200) -> Response:
+    """Π − Π⁰ of theory eq. (23), for so many electrons added to a frozen orbital, or taken from it if negative.
+
+    The other orbitals of both spins relax, and those of its own spin stay orthogonal to it.
+    """
+    u, count = cell.orbitals, len(cell.energies)
+    if electrons > 0:
+        up = _Spin(cell, u, cell.energies, barred=orbital)
+    else:
+        others = null_space((orbital @ u[:, :count])[None].astype(float))
+        energies, rotation = np.linalg.eigh(others.T @ (cell.energies[:, None] * others))
+        up = _Spin(cell, even(u[:, :count] @ (others @ rotation).astype(u.dtype)), energies)
+    spins, frozen = [up, _Spin(cell, u, cell.energies)], electrons * cell.density(cell.waves(even(orbital[:, None])))
+
+    def split(x: Array) -> list[Array]:
+        parts = np.split(x, [up.start.size])
+        return [part.reshape(spin.start.shape) for spin, part in zip(spins, parts, strict=True)]
+
+    def evaluate(both: Array) -> tuple[float, Array]:
+        xs, gradient = split(both), np.empty_like(both)
+        relaxed = [spin.orthonormal(x) for spin, x in zip(spins, xs, strict=True)]
+        waves = [cell.waves(orbitals) for orbitals, _ in relaxed]
+        densities = np.array([cell.density(w) for w in waves])
+        changes = densities - [up.start_density - frozen, spins[1].start_density]
+        energy, potentials = cell.remainder(changes.astype(cell.real))
+        energy -= cell.volume * np.sum(potentials * densities) / cell.grid.size
+        for i, (spin, (orbitals, matrix)) in enumerate(zip(spins, relaxed, strict=True)):
+            applied = cell.hamiltonian(waves[i], potentials[i])
+            energy += cg.dot(orbitals, applied) - spin.start_energy - 2 * cg.dot(spin.force, xs[i])
+            applied -= orbitals @ (orbitals.T @ applied)
+            split(gradient)[i][...] = 2 * (applied @ matrix - spin.force)
+        return energy, gradient
+
+    def precondition(gradient: Array) -> Array:
+        parts = zip(spins, split(gradient), strict=True)
+        return np.concatenate([spin.precondition(part).ravel() for spin, part in parts if part.size])
+
+    start: Array = np.zeros(up.start.size + u.size, u.dtype)
+    first, least, iterations = lbfgs.minimise(evaluate, precondition, start, TOLERANCE, max_iterations)
+    return Response(least - first, iterations)
+
+
+def linear_relaxation(cell: SmallCell, orbital: Array, max_iterations: int = 200) -> Response:
+    """The same to second order, ½⟨n|f χ f|n⟩, by eq. (10) on the same grid, so that the grid's errors cancel."""
+    levels: Array = np.resize(cell.energies, cell.orbitals.shape[1]).astype(cell.real)
+
+    def add_potentials(densities: Array, result: Array) -> None:
+        for part, potential in zip(result, cell.remainder(densities.astype(cell.real), linear=True)[1], strict=True):
+            part += cell.perturbed(potential)
+
+    def apply(x: Array, result: Array) -> None:
+        densities: Array = np.zeros((2, *cell.grid.field_shape), cell.dtype)
+        for spin in range(2):
+            result[spin] = cell.hamiltonian(cell.waves(x[spin]), density=densities[spin]) - levels * x[spin]
+        add_potentials(np.array([cell.grid.plain(field.real) for field in densities]) * (2 / cell.volume), result)
+
+    def precondition(residuals: Array, result: Array) -> None:
+        result[...] = [cell.precondition(part, cell.energies) for part in residuals]
+
+    density, b = cell.density(cell.waves(even(orbital[:, None]))), np.zeros_like([cell.orbitals] * 2)
+    add_potentials(np.array([density, 0 * density]), b)
+    minimum = cg.minimise(apply, precondition, b, TOLERANCE, max_iterations)
+    return Response(minimum.energy - minimum.remainder, minimum.iterations)

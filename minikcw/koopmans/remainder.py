@@ -1,0 +1,68 @@
+"""What a finite change of the spin densities costs beyond first order, on a real-space grid of a supercell."""
+
+import numpy as np
+from scipy import fft
+
+from minikcw.dft.functionals import Functional, perdew_zunger
+from minikcw.dft.xc_loops import xc_of_ground, xc_remainder
+from minikcw.units import Array, Triple
+
+
+def _derivative(values: Array, axis: int) -> Array:
+    """By a fractional coordinate, along one of the last three axes."""
+    length = values.shape[axis - 3]
+    waves = np.arange(length // 2 + 1)
+    coefficients = fft.rfft(values, axis=axis - 3)
+    coefficients *= (
+        (2j * np.pi * waves * (2 * waves < length)).reshape(-1, *(1,) * (2 - axis)).astype(coefficients.dtype)
+    )
+    return np.asarray(fft.irfft(coefficients, length, axis=axis - 3, overwrite_x=True))
+
+
+def with_derivatives(functional: Functional, density: Array) -> Array:
+    """The fields that the functional depends on, along a new axis before the last three."""
+    fields = np.empty((*density.shape[:-3], 1 + 3 * functional.has_gradient, *density.shape[-3:]), density.dtype)
+    fields[..., 0, :, :, :] = density
+    for axis in range(fields.shape[-4] - 1):
+        fields[..., 1 + axis, :, :, :] = _derivative(density, axis)
+    return fields
+
+
+class Remainder:
+    """E_Hxc[ρ + δρ] − E_Hxc[ρ] − ∫ v_Hxc[ρ] δρ about a closed shell, theory eq. (22).
+
+    `ground` holds the fields of one spin, core included, on a grid that tiles the supercell's. Their derivatives are by
+    the fractional coordinates of the supercell `cell`. `coulomb` is v_H on the half grid of a real transform; without
+    it there is only the xc term.
+    """
+
+    def __init__(self, functional: Functional, cell: Array, ground: Array, coulomb: Array | None = None) -> None:
+        self.functional, self.coulomb, self.volume = functional, coulomb, abs(np.linalg.det(cell))
+        self._axes, self._zunger = np.linalg.inv(cell), functional.local_correlation is perdew_zunger
+        self._rows = np.arange(ground[0].size, dtype=np.int32).reshape(ground.shape[1:])
+        self._ground = np.zeros((ground[0].size, 4))
+        self._ground[:, : len(ground)] = ground.reshape(len(ground), -1).T
+        self._ground[:, 1:] = self._ground[:, 1:] @ self._axes.T
+        self._table = xc_of_ground(self._ground, self._zunger)
+
+    def __call__(self, change: Array, linear: bool = False) -> tuple[float, Array]:
+        """The energy and the change of the potentials. `change` has the shape (spin up or both, x, y, z).
+
+        `linear` keeps the second order alone, ½⟨δρ|f|δρ⟩ and f·δρ.
+        """
+        shape: Triple = change.shape[1:]
+        fields = with_derivatives(self.functional, change)
+        places, flat = (
+            np.tile(self._rows, np.floor_divide(shape, self._rows.shape)).ravel(),
+            fields.reshape(*fields.shape[:2], -1),
+        )
+        energy = xc_remainder(flat, places, self._ground, self._table, self._axes, self._zunger, linear)
+        potentials = fields[:, 0]
+        for axis in range(fields.shape[1] - 1):
+            potentials -= _derivative(fields[:, 1 + axis], axis)
+        if self.coulomb is not None:
+            total = change.sum(axis=0)
+            hartree = fft.irfftn(self.coulomb * fft.rfftn(total), shape)
+            energy += np.sum(hartree * total, dtype=float) / 2
+            potentials += hartree
+        return energy * self.volume / np.prod(shape), potentials

@@ -1,0 +1,236 @@
+"""A small supercell with real orbitals, in which the relaxation around a whole electron is worked out.
+
+Its plane waves K are those of a few k-points, one block of rows for each, and come in pairs ±K. A real function is
+held as the real numbers Re c(K) − Im c(K), which keep scalar products. Two such columns, read as one complex column,
+are the function f + i·g, so they go through every real operator together.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from minikcw import parallel
+from minikcw.crystal.kmesh import KMesh, centred
+from minikcw.crystal.lattice import shortest_vector
+from minikcw.dft.bands import BlochStates, MeshBands
+from minikcw.dft.hamiltonian import KohnSham, overlap
+from minikcw.dft.model import Fineness
+from minikcw.dft.projectors import NonlocalPotential
+from minikcw.koopmans.products import in_supercell, supercell_model
+from minikcw.koopmans.remainder import Remainder, with_derivatives
+from minikcw.planewaves import loops
+from minikcw.planewaves.bandgrid import FieldMap, real_type
+from minikcw.planewaves.basis import PlaneWaves
+from minikcw.response import loops as response_loops
+from minikcw.units import BOHR_ANGSTROM, Array, Triple
+from minikcw.wannier.disentangle import nearest_unitary
+from minikcw.wannier.orbitals import OnMesh, Orbitals
+from minikcw.wannier.smooth import states_between, surrounding_points, transforms_between
+
+# The relaxation beyond second order is local, but for a part that falls as 1/volume and is then about 10 meV.
+LEAST_VOLUME = 300 / BOHR_ANGSTROM**3
+LEAST_DISTANCE = 5.0 / BOHR_ANGSTROM  # between an orbital and its nearest image
+_KNOWN_EMPTY = 12  # bands at each k that precondition
+_SHIFT = 0.25  # Hartree: keeps the preconditioner finite on the slowest waves
+
+
+def small_shape(cell: Array, mesh: KMesh) -> Triple:
+    """The fewest cells that give an orbital room, and never more than the mesh has."""
+    cells = {
+        shape: cell * np.array(shape)[:, None] for shape in product(*(range(1, min(n, 6) + 1) for n in mesh.shape))
+    }
+    distances = {shape: round(shortest_vector(supercell), 6) for shape, supercell in cells.items()}
+    shapes = sorted(cells, key=lambda shape: (np.prod(shape), -distances[shape]))
+    roomy = (s for s in shapes if distances[s] > LEAST_DISTANCE and abs(np.linalg.det(cells[s])) > LEAST_VOLUME)
+    first, second, third = next(roomy, shapes[-1])
+    return first, second, third
+
+
+def _twist(bands: MeshBands, reciprocal: Array, small: KMesh, num_occupied: int) -> Array:
+    """The half steps by which the k-points keep furthest from a small gap, which would weigh too much among so few.
+
+    Along an axis where the cell is the mesh's own supercell, its k-points stay those of the mesh.
+    """
+    gaps = np.diff(bands.energies[:, num_occupied - 1 : num_occupied + 1])[:, 0]
+
+    def least_gap(twist: Array) -> float:
+        around = (surrounding_points(bands.mesh, reciprocal, k) for k in small.points + twist / small.shape)
+        return round(min(float(gaps[bands.mesh.index(points)] @ weights) for points, weights in around), 5)
+
+    choices = [(0.0,) if n == own else (0.5, 0.0) for n, own in zip(small.shape, bands.mesh.shape, strict=True)]
+    return max(map(np.array, product(*choices)), key=least_gap)
+
+
+@loops.compiled
+def _mix(source: Array, mirror: Array, factor: complex, target: Array) -> None:
+    """target(K) = factor·source(K) + factor*·source(−K)."""
+    own, other = source.dtype.type(factor), source.dtype.type(np.conj(factor))
+    for g in range(len(source)):
+        here, there, out = source[g], source[mirror[g]], target[g]
+        for n in range(len(out)):
+            out[n] = own * here[n] + other * there[n]
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    rows: slice
+    states: BlochStates
+    known: Array  # its coefficients, in the working precision
+    projectors: NonlocalPotential
+
+
+class SmallCell:
+    """Real orbitals are columns, padded with one of zeros to an even number. Fields are on a plain grid."""
+
+    def __init__(self, kohn_sham: KohnSham, bands: MeshBands, shape: Triple, fineness: Fineness = "coarse") -> None:
+        model, small = kohn_sham.model, KMesh(shape)
+        self.model, self.mesh, self.dtype = model, bands.mesh, model.shortcuts.dtype
+        self.real = real_type(self.dtype)
+        twist = _twist(bands, model.structure.reciprocal, small, model.num_occupied)
+        self.blocks = list(self._blocks(kohn_sham, bands, small, twist))
+        self.kinetic: Array = np.concatenate([b.states.basis.squares / 2 for b in self.blocks]).astype(self.real)
+
+        big = supercell_model(model, small)
+        waves = np.vstack([(b.states.basis.miller + b.states.basis.k) * shape for b in self.blocks])
+        basis = PlaneWaves(big.structure.reciprocal, twist, np.rint(waves - twist).astype(np.int32))
+        opposite = PlaneWaves(basis.reciprocal, -twist, -basis.miller).relabelled(twist)
+        self._mirror = basis.take_from(opposite, np.arange(len(basis))[:, None])[:, 0]
+        self.volume, self.grid = big.structure.volume, big.band_grid(fineness)
+        self.placement = self.grid.place(basis, self.dtype)
+
+        fields = FieldMap(self.grid, in_supercell(model.density_basis, small))
+        self.potential = fields.potential(kohn_sham.potential, self.real)
+        self.orbitals, self.energies = self._occupied_orbitals()
+        self.ground = self.density(self.waves(self.orbitals))
+        core = self.grid.plain(fields.potential(model.xc.core, float)) * self.grid.size
+        coulomb: Array = np.zeros(self.grid.shape, self.real)
+        held = FieldMap(self.grid, big.density_basis)
+        coulomb.ravel()[held.slots] = big.coulomb(big.density_basis)[held.rows]
+        self.remainder = Remainder(
+            model.xc.functional,
+            big.structure.cell,
+            with_derivatives(model.xc.functional, self.ground + core / 2),
+            coulomb[:, :, : self.grid.shape[2] // 2 + 1],
+        )
+
+    def _blocks(self, kohn_sham: KohnSham, bands: MeshBands, small: KMesh, twist: Array) -> Iterator[_Block]:
+        """The states at −k are the complex conjugates of those at k."""
+        points, model = centred(small.points + twist / small.shape), self.model
+        partners = small.index(-points - twist / small.shape)
+        own = [k for k, partner in enumerate(partners) if k <= partner]
+        count = min(model.num_occupied + _KNOWN_EMPTY * model.shortcuts.empty_bands, bands.energies.shape[1])
+        solved = parallel.map_(lambda k: states_between(kohn_sham, bands, points[k], count), own)
+        start = 0
+        for k, states in zip(own, solved, strict=True):
+            basis = states.basis
+            mirrored = PlaneWaves(basis.reciprocal, -basis.k, -basis.miller)
+            pair = [states, BlochStates(mirrored, states.coefficients.conj(), states.energies)]
+            for member in pair[: 1 + (k < partners[k])]:
+                projectors = NonlocalPotential.at(model, member.basis).astype(self.dtype)
+                known: Array = np.ascontiguousarray(member.coefficients, self.dtype)
+                yield _Block(slice(start, start := start + len(basis)), member, known, projectors)
+
+    def _real_parts(self, columns: Array) -> Array:
+        """The real and the imaginary part of each function, side by side, from its Fourier coefficients."""
+        result = np.empty_like(columns)
+        _mix(columns, self._mirror, 0.5 + 0.5j, result)
+        return result.view(result.real.dtype)
+
+    def _occupied_orbitals(self) -> tuple[Array, Array]:
+        """Real eigenstates. The real and imaginary parts of the Bloch states span their space twice over."""
+        count = self.model.num_occupied
+        bloch: Array = np.zeros((len(self.kinetic), count * len(self.blocks)), self.dtype)
+        for i, block in enumerate(self.blocks):
+            bloch[block.rows, i * count : (i + 1) * count] = block.known[:, :count]
+        parts = self._real_parts(bloch)
+        levels = np.repeat([block.states.energies[:count] for block in self.blocks], 2)
+        weights, vectors = np.linalg.eigh((parts.T @ parts).astype(float))
+        weights, vectors = weights[bloch.shape[1] :], vectors[:, bloch.shape[1] :]
+        energies, rotation = np.linalg.eigh(vectors.T @ (levels[:, None] * vectors))
+        return even(parts @ ((vectors / np.sqrt(weights)) @ rotation).astype(self.real)), energies
+
+    def folded(self, orbitals: Orbitals, on_mesh: OnMesh, n: int) -> Array:
+        """Orbital n in this cell: the Wannier function that its block's own Fourier transforms give, as in eq. (17)."""
+        members = np.flatnonzero(orbitals.block_of == orbitals.block_of[n])
+        own, occupied = [(basis, w[:, members]) for basis, w in on_mesh], self.model.num_occupied
+        rows = []
+        for block in self.blocks:
+            transforms = transforms_between(block.states.basis, self.mesh, own, orbitals.centres[members])
+            space = block.known[
+                :, orbitals.blocks[orbitals.block_of[n]].bands if orbitals.occupied[n] else slice(occupied)
+            ]
+            inside = space @ overlap(space, transforms)
+            rows.append(nearest_unitary(inside if orbitals.occupied[n] else transforms - inside)[:, members == n])
+        parts = self._real_parts(np.vstack(rows))
+        return np.linalg.svd(parts, full_matrices=False)[0][:, 0]  # the real function, whatever its overall phase
+
+    def waves(self, orbitals: Array) -> Array:
+        """The Fourier coefficients of real orbitals, two in each column."""
+        pairs: Array = orbitals.view(self.dtype)
+        result = np.empty_like(pairs)
+        _mix(pairs, self._mirror, 0.5 - 0.5j, result)
+        return result
+
+    def density(self, waves: Array) -> Array:
+        fft, density = self.grid.transformer(self.dtype), np.zeros(self.grid.field_shape)
+        for first, sheet in fft.passes(waves.shape[1]):
+            fft.load(waves, first, sheet, self.placement)
+            loops.add_density(density[sheet], fft.parts, 1 / self.volume)
+        return self.grid.plain(density)
+
+    def on_sheets(self, potential: Array) -> Array:
+        return self.grid.on_sheets(potential / self.grid.size, self.real)
+
+    def hamiltonian(self, waves: Array, extra: Array | None = None, density: Array | None = None) -> Array:
+        """(H + extra)·orbitals, as real orbitals. If `density` is given, Σ u*·orbitals is added to it on the way."""
+        potential = self.potential if extra is None else self.potential + self.on_sheets(extra)
+        result = self.kinetic[:, None] * waves
+        for block in self.blocks:  # the ions have the period of the crystal, so they do not couple the blocks
+            block.projectors.add_to(result[block.rows], waves[block.rows])
+        fft = self.grid.transformer(self.dtype)
+        for index, (first, sheet) in enumerate(fft.passes(waves.shape[1])):
+            fft.load(waves, first, sheet, self.placement)
+            if density is not None:
+                response_loops.add_transition_density(density[sheet], self._in_real_space[index], fft.buffer, 1.0)
+            loops.multiply_by_potential(fft.parts, potential[sheet])
+            fft.add_to(result, first, sheet, self.placement)
+        return self._real_parts(result)
+
+    @cached_property
+    def _in_real_space(self) -> list[Array]:
+        fft, waves, buffers = self.grid.transformer(self.dtype), self.waves(self.orbitals), []
+        for first, sheet in fft.passes(waves.shape[1]):
+            fft.load(waves, first, sheet, self.placement)
+            buffers.append(fft.buffer.copy())
+        return buffers
+
+    def perturbed(self, potential: Array) -> Array:
+        """V·u for all occupied orbitals u."""
+        fft, on_sheets = self.grid.transformer(self.dtype), self.on_sheets(potential)
+        result: Array = np.zeros_like(self.orbitals).view(self.dtype)
+        for (first, sheet), u in zip(fft.passes(result.shape[1]), self._in_real_space, strict=True):
+            fft.buffer[...] = u
+            loops.multiply_by_potential(fft.parts, on_sheets[sheet])
+            fft.add_to(result, first, sheet, self.placement)
+        return self._real_parts(result)
+
+    def precondition(self, residuals: Array, energies: Array) -> Array:
+        """About (H − ε)⁻¹ in the empty space, and 0 in the occupied one, for orbitals of these energies."""
+        levels = np.pad(energies, (0, len(energies) % 2), mode="edge").reshape(-1, 2).mean(axis=1)
+        waves, shifts = self.waves(residuals), (_SHIFT + self.energies[-1] - levels).astype(self.real)
+        result = np.empty_like(waves)
+        for block in self.blocks:
+            excitations = block.states.energies[:, None] - levels
+            excitations[: self.model.num_occupied] = np.inf
+            exact, rows = (1 / excitations).astype(self.real), block.rows
+            response_loops.precondition(result[rows], waves[rows], block.known, self.kinetic[rows], shifts, exact)
+        result = self._real_parts(result)
+        result[:, len(energies) :] = 0
+        return result
+
+
+def even(orbitals: Array) -> Array:
+    return np.pad(orbitals, ((0, 0), (0, orbitals.shape[1] % 2)))

@@ -1,0 +1,99 @@
+"""The full KI correction: the cost Π of a whole electron in each distinct orbital, from independent tasks."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from minikcw import progress
+from minikcw.dft.bands import MeshBands
+from minikcw.dft.hamiltonian import KohnSham
+from minikcw.errors import CalculationError
+from minikcw.koopmans.densities import Densities
+from minikcw.koopmans.frozen import FrozenElectron
+from minikcw.koopmans.relaxation import linear_relaxation, whole_relaxation
+from minikcw.koopmans.screening import Response, Screening
+from minikcw.koopmans.small_cell import SmallCell
+from minikcw.units import Array, Triple
+from minikcw.wannier.orbitals import Orbitals
+
+Part = Literal["relaxed", "linear", "frozen"]
+_COSTS = {"relaxed": 3, "linear": 2, "frozen": 1}
+# Where a hole leaves almost no density, the aliasing of a coarse grid can upset the gradient terms. A relaxation that
+# takes longer than this is redone on the full grid.
+_COARSE_ITERATIONS = 20
+
+
+@dataclass(frozen=True)
+class WholeTask:
+    density: int  # which of `Densities.distinct`
+    part: Part
+
+
+@dataclass(frozen=True, eq=False)
+class WholeElectronProblem:
+    """All that a task needs. Tasks can be solved in any order, on any thread or process.
+
+    The "frozen" part is the xc term of Π⁰ on the mesh. The "relaxed" and the "linear" part are the relaxation in the
+    small cell of `shape`, whole and to second order.
+    """
+
+    kohn_sham: KohnSham
+    bands: MeshBands
+    orbitals: Orbitals
+    densities: Densities
+    shape: Triple
+    parts: tuple[Part, ...] = ("relaxed", "linear", "frozen")
+    max_iterations: int = 200
+
+    @cached_property
+    def tasks(self) -> dict[WholeTask, int]:
+        """Each task with its rough cost."""
+        return {WholeTask(i, part): _COSTS[part] for part in self.parts for i in range(len(self.densities.distinct))}
+
+    def prepare_states(self) -> tuple[FrozenElectron, SmallCell | None]:
+        frozen = FrozenElectron(self.kohn_sham.model, self.bands, self.orbitals)
+        return frozen, SmallCell(self.kohn_sham, self.bands, self.shape) if "relaxed" in self.parts else None
+
+    def solve(self, task: WholeTask, states: tuple[FrozenElectron, SmallCell | None]) -> Response:
+        (frozen, cell), n = states, self.densities.distinct[task.density].orbital
+        if task.part == "frozen" or cell is None:
+            return Response(frozen.xc_energy(n), 0)
+        orbital = cell.folded(self.orbitals, frozen.products.orbitals, n)
+        if task.part == "linear":
+            return linear_relaxation(cell, orbital, self.max_iterations)
+        electrons, model = -1 if self.orbitals.occupied[n] else 1, self.kohn_sham.model
+        if model.band_grid("coarse") != model.band_grid():
+            with suppress(CalculationError):
+                return whole_relaxation(cell, orbital, electrons, min(self.max_iterations, _COARSE_ITERATIONS))
+            cell = SmallCell(self.kohn_sham, self.bands, self.shape, "full")
+            orbital = cell.folded(self.orbitals, frozen.products.orbitals, n)
+        return whole_relaxation(cell, orbital, electrons, self.max_iterations)
+
+    def solve_all(self) -> dict[WholeTask, Response]:
+        states = self.prepare_states()
+        responses = progress.tracked_map("whole electrons", lambda task: self.solve(task, states), self.tasks)
+        return dict(zip(self.tasks, responses, strict=True))
+
+
+def whole_electron_parameters(
+    second: Screening, densities: Densities, responses: Mapping[WholeTask, Response], alphas: Array | None = None
+) -> Screening:
+    """2Π⁰ and 2Π by theory eq. (24), or with given α.
+
+    Without the "linear" parts the small cell must be the whole system, and `second` need not be screened.
+    """
+
+    def part(name: Part) -> Array:
+        return np.array([responses[WholeTask(i, name)].energy for i in densities.index])
+
+    unrelaxed = 2 * (second.self_hartree + part("frozen"))
+    if alphas is not None:
+        return Screening(unrelaxed, alphas * unrelaxed, second.self_hartree, second.madelung)
+    relaxation = 2 * part("relaxed")
+    if WholeTask(0, "linear") in responses:
+        relaxation += second.relaxed - second.unrelaxed - 2 * part("linear")
+    return Screening(unrelaxed, unrelaxed + relaxation, second.self_hartree, second.madelung)
