@@ -17,7 +17,7 @@ from minikcw.stage_names import STAGES
 
 
 def _changes(args: argparse.Namespace) -> dict[str, Any]:
-    return {key: getattr(args, key) for key in ("kmesh", "ecutwfc_ry", "quality", "functional", "order")}
+    return {key: getattr(args, key) for key in ("method", "kmesh", "ecutwfc_ry", "quality", "functional", "order")}
 
 
 def _folder(args: argparse.Namespace) -> Path:
@@ -125,6 +125,7 @@ def build_parser() -> argparse.ArgumentParser:
     job.add_argument(
         "input", metavar="INPUT", help="TOML input, structure file, pw.x input, koopmans JSON, or example:NAME"
     )
+    job.add_argument("--method", choices=("paper", "accurate"), help="accurate gives gaps closer to experiment")
     job.add_argument("--quality", choices=("quick", "normal", "precise"), help="sets the automatic cutoff and meshes")
     job.add_argument("--kmesh", type=int, nargs=3, metavar=("A", "B", "C"), help="mesh of the Wannier functions")
     job.add_argument("--ecutwfc-ry", type=float, metavar="X", help="plane-wave cutoff")

@@ -32,6 +32,12 @@ class Spectrum(Record):
     vbm_kpoint: Numbers | None = None
     cbm_kpoint: Numbers | None = None
     direct: bool | None = None
+    direct_gap_ev: float | None = None
+    direct_gap_kpoint: Numbers | None = None
+    hole_masses_me: Numbers | None = None
+    hole_mass_axes: Numbers | None = None
+    electron_masses_me: Numbers | None = None
+    electron_mass_axes: Numbers | None = None
     ionisation_energies_ev: Numbers | None = None
 
 
@@ -53,8 +59,18 @@ class OtherLevels(Record):
     ionisation_energies_ev: Numbers | None = None
 
 
+class UncertaintyParts(Record):
+    mesh: float
+    cutoff: float
+    eps_inf: float
+    numerical: float
+    method: float
+
+
 class KiResult(Spectrum):
     degeneracy_splitting_ev: float
+    gap_uncertainty_ev: float | None = None
+    gap_uncertainty_parts_ev: UncertaintyParts | None = None
     electron_affinities_ev: Numbers | None = None
     second_order: OtherLevels | None = None
     full_order: OtherLevels | None = None
@@ -63,6 +79,7 @@ class KiResult(Spectrum):
 class DielectricResult(Record):
     eps_inf: Numbers
     peak_share: float | None = None
+    refined_eps_inf: Numbers | None = None
 
 
 class BlockResult(Record):

@@ -31,6 +31,17 @@ Iterations = Annotated[int, Field(ge=1, le=10**6)]
 GridSide = Annotated[int, Field(ge=1, le=2048)]
 Quality = Literal["quick", "normal", "precise"]
 
+# The defaults that each method changes.
+METHODS: dict[str, dict[str, dict[str, Any]]] = {
+    "paper": {},
+    "accurate": {
+        "dft": {"functional": "pbe"},
+        "wannier": {"energy_weight": 3.26},
+        "screening": {"refine_eps": True},
+        "ki": {"order": "full"},
+    },
+}
+
 
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
@@ -119,12 +130,14 @@ class WannierSettings(Section):
     absolute_windows: bool = False
     max_iterations: Iterations = 5000
     interstitials: bool = True
+    energy_weight: Annotated[float, Field(ge=0, le=100)] = 0.0
     blocks: list[BlockSettings] = []
 
 
 class ScreeningSettings(Section):
     coulomb: Annotated[Literal["gygi-baldereschi", "none", "martyna-tuckerman"], AnyCase] | None = None
     eps_inf: Number | Matrix | None = None
+    refine_eps: bool = False
     rpa: bool = False
     spin_channel: bool = True
     alphas: list[Number] | None = None
@@ -184,6 +197,7 @@ class OutputSettings(Section):
 
 
 class Settings(Section):
+    method: Annotated[Literal["paper", "accurate"], AnyCase] = "paper"
     quality: Annotated[Quality, AnyCase] = "normal"
     kmesh: Mesh | None = None
     structure: StructureSettings
@@ -226,7 +240,8 @@ def schema_keys(model: type[BaseModel] = Settings, prefix: str = "") -> list[str
 
 def parse_settings(data: Mapping[str, Any], source: str = "the input") -> Settings:
     try:
-        return Settings.model_validate(data)
+        given = Settings.model_validate(data)
+        return Settings.model_validate(merged(METHODS[given.method], given.model_dump(exclude_unset=True)))
     except ValidationError as error:
         problems = list(dict.fromkeys(_explain(problem) for problem in error.errors()[:20]))
         raise InputError(f"In {source}: " + " ".join(problems[:3])) from None

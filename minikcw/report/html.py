@@ -79,6 +79,7 @@ def _head(results: Results, plot: bytes | None) -> list[str]:
         _tag("p", "; ".join([summary.headline(results), *summary.facts(results)]) + ". " + " ".join(results.notes)),
         *(_tag("p", f"Warning: {warning}", ' class="warning"') for warning in results.warnings),
         _table(summary.gap_table(results)),
+        _tag("p", " ".join(summary.error_bar(results))),
         _image(plot, "DFT and KI bands with the density of states") if plot else "",
     ]
 
@@ -101,6 +102,7 @@ def report(results: Results, plot: bytes, pictures: Mapping[int, bytes]) -> str:
     body = [
         _tag("h1", title),
         *_head(results, plot),
+        _table(summary.mass_table(results)),
         _table(summary.block_table(results)),
         "<h2>Orbitals</h2>",
         _table(summary.orbital_table(results)),

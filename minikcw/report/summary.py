@@ -68,17 +68,50 @@ def _spectra(results: Results) -> list[tuple[str, Spectrum]]:
     return spectra
 
 
+def _gap(spectrum: Spectrum) -> str:
+    bar = getattr(spectrum, "gap_uncertainty_ev", None)
+    return _number(spectrum.gap_ev, 3) + (f" ± {bar:.2f}" if bar else "")
+
+
 def gap_table(results: Results) -> Table:
     if results.dft.ionisation_energies_ev is not None:
         return [["", "gap (eV)", "ionisation energies (eV)"]] + [
-            [name, _number(s.gap_ev, 3), _levels(s.ionisation_energies_ev)] for name, s in _spectra(results)
+            [name, _gap(s), _levels(s.ionisation_energies_ev)] for name, s in _spectra(results)
         ]
-    rows = [["", "gap (eV)", "kind", "valence top", "conduction bottom", "gap on mesh"]]
+    rows = [["", "gap (eV)", "kind", "valence top", "conduction bottom", "direct gap", "gap on mesh"]]
     for name, s in _spectra(results):
         kind = {True: "direct", False: "indirect", None: "–"}[s.direct]
         places = ["–" if k is None else point_name(results, k) for k in (s.vbm_kpoint, s.cbm_kpoint)]
-        rows.append([name, _number(s.gap_ev, 3), kind, *places, _number(s.gap_on_mesh_ev, 3)])
+        at = "" if s.direct_gap_kpoint is None else f" at {point_name(results, s.direct_gap_kpoint)}"
+        rows.append([name, _gap(s), kind, *places, _number(s.direct_gap_ev, 3) + at, _number(s.gap_on_mesh_ev, 3)])
     return rows if results.dft.eigenvalues_ev is not None else []
+
+
+def mass_table(results: Results) -> Table:
+    """One entry for each band that meets at the edge, with its different values along the three axes."""
+
+    def text(masses: Array | None) -> str:
+        bands = [] if masses is None else [dict.fromkeys(f"{float(f'{m:.2g}'):g}" for m in band) for band in masses]
+        return ", ".join(map(" / ".join, bands)) or "–"
+
+    rows = [
+        [name, text(s.electron_masses_me), text(s.hole_masses_me)]
+        for name, s in _spectra(results)
+        if s.hole_masses_me is not None
+    ]
+    return [["masses (mₑ)", "electrons", "holes"], *rows] if rows else []
+
+
+def error_bar(results: Results) -> list[str]:
+    """What the uncertainty of the gap is made of."""
+    if not (results.ki and (parts := results.ki.gap_uncertainty_parts_ev)):
+        return []
+    sources = f"mesh {parts.mesh:.2f}, cutoff {parts.cutoff:.2f}, ε∞ {parts.eps_inf:.2f}"
+    advice = " For a gap to compare with experiment, use --method accurate." * (results.input["method"] == "paper")
+    return [
+        f"The gap's numerical uncertainty is {parts.numerical:.2f} eV ({sources}).",
+        f"The method's own is {parts.method:.2f} eV.{advice}",
+    ]
 
 
 def distinct_orbitals(results: Results) -> list[tuple[int, int, OrbitalResult]]:
@@ -129,10 +162,10 @@ def aligned(table: Table) -> str:
 
 def summary(results: Results) -> str:
     parts = [headline(results) + "\n" + ", ".join(facts(results))]
-    for table in filter(None, (gap_table(results), orbital_table(results), block_table(results))):
+    for table in filter(None, (gap_table(results), mass_table(results), orbital_table(results), block_table(results))):
         hidden = max(len(table) - 1 - _MOST_ROWS, 0)  # the last rows are the ones nearest to the gap
         parts.append(aligned([table[0], *table[1 + hidden :]]) + f"\n({hidden} more in results.json)" * (hidden > 0))
-    closing = [*results.notes, *(f"Warning: {warning}" for warning in results.warnings)]
+    closing = [*error_bar(results), *results.notes, *(f"Warning: {warning}" for warning in results.warnings)]
     if "total" in results.seconds:
         closing.append(f"Took {duration(results.seconds['total'])} and {results.peak_memory_mb:.0f} MB.")
     return "\n\n".join([*parts, "\n".join(closing)]).rstrip()

@@ -12,7 +12,7 @@ from minikcw.dft.scf import GroundState
 from minikcw.planewaves.basis import PlaneWaves, Symmetriser
 from minikcw.response.cg import dot
 from minikcw.response.kernel import hxc_kernel
-from minikcw.response.states import ResponseStates, prepare
+from minikcw.response.states import prepare
 from minikcw.response.sternheimer import Sternheimer, Transition
 from minikcw.units import Array
 
@@ -25,12 +25,11 @@ class Dielectric:
     peak_share: float  # of ε − 1 that one k-point gives above the average: large when the mesh is too coarse
 
 
-def velocities(model: Model, states: ResponseStates) -> list[Array]:
+def velocities(model: Model, basis: PlaneWaves, u: Array) -> list[Array]:
     """∂H/∂k·u = i[H, r]·u along x, y and z, the non-local potential included.
 
     As in ph.x, the projectors have no slope at k + G = 0. That touches one wave at Γ, so it vanishes with the mesh.
     """
-    basis, u = states.basis, states.occupied.astype(complex)
     fixed, at_origin, results = NonlocalPotential.at(model, basis), basis.squares < 1e-10, []
     for axis, step in enumerate(_STEP * np.linalg.inv(basis.reciprocal)):
         difference = np.zeros_like(u)
@@ -59,7 +58,7 @@ def dielectric_tensor(model: Model, ground: GroundState, rpa: bool = False, max_
     problem = Sternheimer(kohn_sham, transitions, model.density_basis, symmetrise, shares=16)
 
     b = problem.zeros()
-    for k, at_k in enumerate(parallel.map_(lambda at_k: velocities(model, at_k), states)):
+    for k, at_k in enumerate(parallel.map_(lambda s: velocities(model, s.basis, s.occupied.astype(complex)), states)):
         b[3 * k : 3 * k + 3, : len(at_k[0])] = 1j * transitions[3 * k].amplitude * np.array(at_k)
     progress.advance(label, 0.1)
     position = problem.minimise(None, b, 1e-8, max_iterations, relative=True).x  # (H − ε) P_c r u = −i P_c ∂H/∂k u

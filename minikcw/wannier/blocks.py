@@ -22,6 +22,7 @@ class Block:
     frozen: tuple[float, float] = (-np.inf, -np.inf)
     num_orbitals: int | None = None  # where there are no trial orbitals. Default: one for each band
     adapt: bool = False  # windows and trial orbitals give way where they do not suit the mesh
+    energy_weight: float = 0.0  # λ, in bohr²/Hartree²
 
     @property
     def size(self) -> int:

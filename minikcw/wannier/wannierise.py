@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from minikcw.crystal.structure import Structure
+from minikcw.crystal.symmetry import Group
 from minikcw.dft.bands import DEGENERATE, MeshBands
 from minikcw.dft.model import Model
 from minikcw.errors import CalculationError, InputError, MinikcwError
@@ -12,6 +14,7 @@ from minikcw.units import Array
 from minikcw.wannier.blocks import Block, WannierBlock, adapted, check_block
 from minikcw.wannier.columns import selected_columns
 from minikcw.wannier.disentangle import best_subspace, disentangle, nearest_unitary, starting_subspace
+from minikcw.wannier.energy import EnergyLocaliser
 from minikcw.wannier.localise import Spread, localise, nearest_minimum, spread
 from minikcw.wannier.overlaps import Overlaps, compute_overlaps, dagger
 from minikcw.wannier.symmetry import Representation, band_representation
@@ -24,13 +27,15 @@ class MeshGeometry:
     """How the states of a mesh relate to those at neighbouring and at equivalent points. All blocks share it."""
 
     bands: MeshBands
-    cell: Array
+    structure: Structure
+    group: Group
     overlaps: Overlaps
     symmetry: Representation
 
     @classmethod
     def of(cls, model: Model, bands: MeshBands) -> "MeshGeometry":
-        return cls(bands, model.structure.cell, compute_overlaps(bands), band_representation(bands, model.space_group))
+        group = model.space_group.keeping_mesh(bands.mesh)
+        return cls(bands, model.structure, group, compute_overlaps(bands), band_representation(bands, group))
 
 
 def wannierise(block: Block, geometry: MeshGeometry, projections: Array, max_iterations: int = 5000) -> WannierBlock:
@@ -45,6 +50,12 @@ def wannierise(block: Block, geometry: MeshGeometry, projections: Array, max_ite
             gauge, result, history = localise(overlaps, gauge, guides, max_iterations)
         else:
             result, history = spread(overlaps.in_gauge(gauge), guides), np.zeros(0)
+        if block.localize and block.energy_weight and block.size > 1:
+            end = EnergyLocaliser(
+                geometry.structure, geometry.group, geometry.bands, block.bands,
+                subspace @ gauge, overlaps.in_gauge(gauge), result.centres,
+            ).minimise(block.energy_weight, max_iterations)  # fmt: skip
+            gauge, result = gauge @ end.gauge, end.cost.in_space
     except CalculationError as error:
         raise CalculationError(f"{block.name}: {error}") from None
     return _finished(block, geometry, subspace @ gauge, result, disentanglement, history)
@@ -127,7 +138,7 @@ def _projected(block: Block, geometry: MeshGeometry, projections: Array) -> tupl
     strengths = np.linalg.svd(projections, compute_uv=False)
     if strengths.min() < 1e-5 * strengths.max() or strengths.max() < 1e-5:
         return None
-    return nearest_unitary(projections), np.array([trial.centre for trial in block.trials]) @ geometry.cell
+    return nearest_unitary(projections), np.array([trial.centre for trial in block.trials]) @ geometry.structure.cell
 
 
 def _start(block: Block, geometry: MeshGeometry, subspace: Array, projections: Array) -> tuple[Array, Array | None]:
@@ -140,4 +151,4 @@ def _start(block: Block, geometry: MeshGeometry, subspace: Array, projections: A
             f"{block.name} has a state at k = {k.tolist()} that none of its projections overlaps. Choose projections "
             "with the symmetry of these bands, or leave them out (num_orbitals then sets the size of an empty block)."
         )
-    return nearest_unitary(selected_columns(geometry.bands, geometry.cell, block.bands, subspace)[1]), None
+    return nearest_unitary(selected_columns(geometry.bands, geometry.structure.cell, block.bands, subspace)[1]), None

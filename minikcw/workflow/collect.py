@@ -12,10 +12,12 @@ import minikcw
 from minikcw.crystal.checks import space_group_name
 from minikcw.crystal.symmetry import TOLERANCE
 from minikcw.dft.bands import band_gap
+from minikcw.koopmans.edges import EdgeDetails
 from minikcw.koopmans.screening import Screening
 from minikcw.koopmans.zone import density_of_states
 from minikcw.stage_names import STAGES
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, HARTREE_RY, Array
+from minikcw.workflow.error_bar import uncertainty_parts
 from minikcw.workflow.plan import formula
 from minikcw.workflow.stages import Stages
 
@@ -61,6 +63,8 @@ def collect(stages: Stages) -> dict[str, Any]:
     }
     if dielectric := done.get("dielectric"):
         results["dielectric"] = {"eps_inf": dielectric.tensor, "peak_share": dielectric.peak_share}
+        if "missed_peak" in done:
+            results["dielectric"] |= {"eps_inf": stages.epsilon, "refined_eps_inf": stages.refined_epsilon}
     elif settings.screening.eps_inf is not None:
         results["dielectric"] = {"eps_inf": settings.screening.eps_tensor}
     if "bands" in done:
@@ -75,6 +79,9 @@ def collect(stages: Stages) -> dict[str, Any]:
     if "hamiltonian" in done:
         results["ki"] = _spectrum(stages, stages.hamiltonian.energies, 1)
         results["ki"]["degeneracy_splitting_ev"] = _splitting(stages) * HARTREE_EV
+        if done.get("cutoff_error"):
+            parts = results["ki"]["gap_uncertainty_parts_ev"] = uncertainty_parts(stages)
+            results["ki"]["gap_uncertainty_ev"] = np.hypot(parts["numerical"], parts["method"])
         if other := done.get("other_order"):
             results["ki"][_order_key(other)] = _spectrum(other, other.hamiltonian.energies, 1)
     if "path" in done:
@@ -117,6 +124,8 @@ def _spectrum(stages: Stages, energies: Array, which: int) -> dict[str, Any]:
         return spectrum
     edges = stages.zone.edges[which]
     spectrum |= {"vbm_ev": edges.vbm * HARTREE_EV, "vbm_kpoint": edges.vbm_k}
+    if details := vars(stages).get("edge_details"):
+        spectrum |= _details(details, which)
     if np.isinf(edges.cbm):
         return spectrum | {"gap_ev": gap}
     return spectrum | {
@@ -124,6 +133,17 @@ def _spectrum(stages: Stages, energies: Array, which: int) -> dict[str, Any]:
         "cbm_kpoint": edges.cbm_k,
         "direct": edges.direct,
     }
+
+
+def _details(details: EdgeDetails, which: int) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, masses in (("hole", details.holes), ("electron", details.electrons)):
+        if masses:
+            found |= {f"{name}_masses_me": masses[which].values, f"{name}_mass_axes": masses[which].axes.round(6) + 0.0}
+    if details.direct_gaps:
+        found["direct_gap_ev"] = details.direct_gaps[which] * HARTREE_EV
+        found["direct_gap_kpoint"] = details.direct_kpoints[which]
+    return found
 
 
 def _splitting(stages: Stages) -> float:

@@ -6,13 +6,14 @@ import numpy as np
 
 from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import shortest_vector
-from minikcw.io.results import Results
+from minikcw.io.results import DielectricResult, Results
 from minikcw.wannier.localise import largest_spread
 
 IMAGINARY_FRACTION = 1e-3
 SPLITTING_EV = 0.01
 INTERPOLATION_EV = 0.05
 PEAK_SHARE = 0.02
+MISSED_SHARE = 0.05
 FROZEN_DIFFERENCE_EV = 1.0
 
 
@@ -30,6 +31,21 @@ def _unsafe_second_order(results: Results) -> Iterator[str]:
         yield (
             f"Second order is not safe for the empty o{_numbers(unsafe)}{' with PBE' * has_gradient}: before any "
             f"relaxation, a whole electron moves the level by {largest:+.2f} eV. Use --order full."
+        )
+
+
+def _unconverged_dielectric(dielectric: DielectricResult) -> Iterator[str]:
+    used = np.trace(dielectric.eps_inf) / 3
+    refined = used if dielectric.refined_eps_inf is None else np.trace(dielectric.refined_eps_inf) / 3
+    if (dielectric.peak_share or 0) > PEAK_SHARE:
+        yield (
+            f"The dielectric tensor is not converged: one k-point gives {dielectric.peak_share:.0%} of it. "
+            "Use a finer dft.scf_kmesh or dft.scf_kshift = [1, 1, 1], or give screening.eps_inf."
+        )
+    elif refined > used * (1 + MISSED_SHARE):
+        yield (
+            f"The dielectric tensor is not converged: the mesh misses the peak at the smallest direct gap, so ε∞ is "
+            f"{used:.2f} and not about {refined:.2f}. Set screening.refine_eps = true, or use a finer dft.scf_kmesh."
         )
 
 
@@ -70,11 +86,8 @@ def diagnose(results: Results) -> Iterator[str]:
             "Change the projections or the windows of that block."
         )
 
-    if results.dielectric and (results.dielectric.peak_share or 0) > PEAK_SHARE:
-        yield (
-            f"The dielectric tensor is not converged: one k-point gives {results.dielectric.peak_share:.0%} of it. "
-            "Use a finer dft.scf_kmesh or dft.scf_kshift = [1, 1, 1], or give screening.eps_inf."
-        )
+    if results.dielectric:
+        yield from _unconverged_dielectric(results.dielectric)
     if results.ki and results.ki.degeneracy_splitting_ev > SPLITTING_EV:
         upper = 'ki.hermitian = "average", ' * (settings["ki"]["hermitian"] == "upper")
         upper += "ki.symmetrize = true, " * (not settings["ki"].get("symmetrize"))

@@ -75,6 +75,10 @@ def export_qe(
         "kcw.x does not symmetrise the correction. For the same levels, set ki.symmetrize = false.": (
             settings.ki.symmetrize
         ),
+        "Wannier90 3.1 localises in space alone. For the same orbitals, set wannier.energy_weight = 0.": (
+            settings.wannier.energy_weight
+        ),
+        "ph.x does not refine ε∞. For the same one, set screening.refine_eps = false.": settings.screening.refine_eps,
         'kcw.x stops at second order. For the same levels, set ki.order = "second".': settings.ki.order == "full",
         'kcw.x keeps the upper triangle of the Hamiltonian. For the same empty levels, set ki.hermitian = "upper".': (
             settings.ki.hermitian == "average" and stages.plan.num_bands > model.num_occupied

@@ -9,6 +9,7 @@ from minikcw.workflow.revise import settled
 from minikcw.workflow.run import open_stages
 
 COMMENTS = {
+    "method": "like quality, it only sets defaults",
     "quality": "it only sets defaults, and all of those are written out below",
     "kmesh": "mesh of the Wannier functions and of q",
     "structure.primitive": "true would reduce and standardise the cell",
@@ -20,12 +21,14 @@ COMMENTS = {
     "wannier.orbitals": "wannier, or canonical for a molecule",
     "wannier.absolute_windows": "false: windows count from the highest occupied level",
     "wannier.interstitials": "only matters without blocks: false keeps automatic ones off interstitial sites",
+    "wannier.energy_weight": "bohr²/eV²: above 0, localised orbitals also keep to their energy",
     "wannier.blocks.num_orbitals": "found without trial functions",
     "wannier.blocks.adapt": "on another mesh, windows and projections give way where they must",
     "wannier.blocks.localize": "false keeps the projected functions",
     "wannier.blocks.frozen_max_ev": "states below this are kept exactly",
     "wannier.blocks.window_max_ev": "states above this are left out",
     "screening.coulomb": "gygi-baldereschi, none, or martyna-tuckerman for a molecule",
+    "screening.refine_eps": "correct ε∞ for the peak at the smallest direct gap",
     "screening.rpa": "true drops the xc kernel",
     "screening.spin_channel": "false is kcw.x with nspin = 1",
     "screening.tolerance": "on α",

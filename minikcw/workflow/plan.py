@@ -1,5 +1,6 @@
 """From settings to a plan: every default that needs no calculation is chosen, and the whole input is checked."""
 
+import json
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from minikcw.dft.model import Model
 from minikcw.dft.pseudopotential import Pseudopotential
 from minikcw.errors import InputError
 from minikcw.io.pseudo_table import load_pseudopotentials
-from minikcw.io.settings import BlockSettings, Settings
+from minikcw.io.settings import METHODS, BlockSettings, Settings
 from minikcw.koopmans.small_cell import small_shape
 from minikcw.planewaves.fft import triple
 from minikcw.shortcuts import Shortcuts
@@ -133,6 +134,8 @@ def make_plan(settings: Settings) -> Plan:
         kmesh=kmesh, dft=changes, wannier={"orbitals": orbitals}, screening={"coulomb": coulomb}
     )
 
+    notes += _overruled(settings)
+
     if settings.wannier.blocks or orbitals == "canonical":
         settings = with_blocks(settings)
 
@@ -147,12 +150,23 @@ def make_plan(settings: Settings) -> Plan:
     return plan
 
 
+def _overruled(settings: Settings) -> list[str]:
+    """The keys, or the pseudopotentials, of the input win over those of its method."""
+    return [
+        f"The input has {section}.{key} = {json.dumps(given)}, which wins over the {json.dumps(value)} of its method."
+        for section, keys in METHODS[settings.method].items()
+        for key, value in keys.items()
+        if (given := getattr(getattr(settings, section), key)) != value
+    ]
+
+
 def with_blocks(settings: Settings, **wannier: Any) -> Settings:
-    """The defaults that wait for the blocks. Orbitals that may adapt need not keep the crystal's symmetry."""
+    """The defaults that wait for the blocks. Only given projections, left to themselves, keep their symmetry."""
     settings = settings.updated(wannier=wannier)
     if settings.ki.symmetrize is not None:
         return settings
-    return settings.updated(ki={"symmetrize": any(b.adapt or not b.projections for b in settings.wannier.blocks)})
+    blocks, weight = settings.wannier.blocks, settings.wannier.energy_weight
+    return settings.updated(ki={"symmetrize": any(b.adapt or not b.projections or bool(weight) for b in blocks)})
 
 
 def _choose_cell(settings: Settings, isolated: bool, notes: list[str]) -> Settings:
@@ -229,8 +243,8 @@ def _choose_num_bands(settings: Settings, model: Model, orbitals: str) -> int:
     return model.num_occupied + max(16, 5 * len(model.structure.symbols))
 
 
-def make_block(block: BlockSettings, model: Model, zero: float) -> Block:
-    """`zero` is the energy, in Hartree, from which the windows count."""
+def make_block(block: BlockSettings, model: Model, zero: float, energy_weight: float = 0.0) -> Block:
+    """`zero` is the energy, in Hartree, from which the windows count. `energy_weight` is in bohr²/eV²."""
 
     def level(value: float | None, default: float) -> float:
         return default if value is None else zero + value / HARTREE_EV
@@ -243,6 +257,7 @@ def make_block(block: BlockSettings, model: Model, zero: float) -> Block:
         frozen=(level(block.frozen_min_ev, -np.inf), level(block.frozen_max_ev, -np.inf)),
         num_orbitals=block.num_orbitals,
         adapt=block.adapt,
+        energy_weight=energy_weight * HARTREE_EV**2,
     )
 
 

@@ -107,11 +107,11 @@ def advance_to(stages: Stages, last: str | None) -> None:
         "scf": ["ground_state"],
         "nscf": ["bands"],
         "wannier": ["orbitals", "description"],
-        "dielectric": ["dielectric"],
+        "dielectric": ["dielectric", "missed_peak"] if "nscf" in wanted else ["dielectric"],
         "densities": ["densities"],
         "screening": ["screening", "frozen_differences"],
         "hamiltonian": ["hamiltonian"],
-        "interpolation": ["zone", "path"] if stages.plan.path else [],
+        "interpolation": ["cutoff_error", *(["zone", "edge_details", "path"] if stages.plan.path else [])],
     }
     for stage, names in steps.items():
         for name in names if stage in wanted else ():

@@ -18,14 +18,17 @@ from minikcw.dft.scf import GroundState, scf
 from minikcw.io.checkpoint import Checkpoint
 from minikcw.io.settings import Settings
 from minikcw.koopmans.densities import Densities, orbital_densities
+from minikcw.koopmans.edges import EdgeDetails, edge_details
 from minikcw.koopmans.frozen import FrozenElectron
 from minikcw.koopmans.hamiltonian import KiHamiltonian, ki_hamiltonian
 from minikcw.koopmans.interpolation import BandInterpolator
 from minikcw.koopmans.screening import Response, Screening, ScreeningProblem, Task, screening_parameters
+from minikcw.koopmans.uncertainty import CutoffError, cutoff_error
 from minikcw.koopmans.whole import Part, WholeElectronProblem, WholeTask, whole_electron_parameters
 from minikcw.koopmans.zone import Zone, survey_zone
 from minikcw.response.dielectric import Dielectric, dielectric_tensor
 from minikcw.response.kernel import HxcKernel, hxc_kernel
+from minikcw.response.peak import MissedPeak, missed_peak
 from minikcw.units import Array
 from minikcw.wannier.character import Description, describe
 from minikcw.wannier.orbitals import Orbitals, canonical_orbitals, wannier_orbitals
@@ -36,7 +39,14 @@ from minikcw.workflow.tasks import SavedTasks
 T = TypeVar("T")
 
 # Keys of the input that checkpoints of format 1 do not know, each with the value that stands for those.
-_LATER_KEYS = {"num_orbitals": None, "adapt": False, "interstitials": True, "symmetrize": False, "order": "second"}
+_LATER_KEYS = {
+    "num_orbitals": None,
+    "adapt": False,
+    "interstitials": True,
+    "symmetrize": False,
+    "order": "second",
+    "energy_weight": 0.0,
+}
 
 
 def _in_format_1(value: Any) -> Any:
@@ -142,6 +152,16 @@ class Stages:
         )  # fmt: skip
 
     @cached_property
+    def missed_peak(self) -> MissedPeak | None:
+        """None unless ε∞ is computed."""
+        if self.dielectric is None:
+            return None
+        return self._step(
+            "dielectric", "missed_peak", ["ground_state", "bands"], None, MissedPeak,
+            lambda: missed_peak(self.kohn_sham, self.ground_state, self.bands, len(self.plan.scf_points[0])),
+        )  # fmt: skip
+
+    @cached_property
     def block_choice(self) -> BlockChoice | None:
         """None where the input needs no automatic blocks."""
         wannier = self.plan.settings.wannier
@@ -188,7 +208,9 @@ class Stages:
         def compute() -> Orbitals:
             if wannier.orbitals == "canonical":
                 return canonical_orbitals(self.model, self.bands, self.plan.num_bands)
-            blocks = [make_block(block, self.model, self.window_zero) for block in wannier.blocks]
+            blocks = [
+                make_block(block, self.model, self.window_zero, wannier.energy_weight) for block in wannier.blocks
+            ]
             return wannier_orbitals(self.model, self.bands, blocks, wannier.max_iterations)
 
         orbitals = self._step("wannier", "orbitals", ["bands"], self._orbital_inputs(self.settings), Orbitals, compute)
@@ -259,13 +281,20 @@ class Stages:
         return self._whole_tasks.responses()
 
     @property
+    def refined_epsilon(self) -> Array:
+        """Where the mesh overrates a sharp peak many times, taking that off can overshoot: hence the floor of 1."""
+        assert self.dielectric and self.missed_peak
+        values, axes = np.linalg.eigh(self.dielectric.tensor + self.missed_peak.tensor)
+        return (axes * np.maximum(values, 1)) @ axes.T
+
+    @property
     def epsilon(self) -> Array | None:
         """The tensor of the Gygi–Baldereschi term, or None if that is off. With given α, its value does not matter."""
         given = self.plan.settings.screening
         if given.coulomb != "gygi-baldereschi":
             return None
         if self.dielectric:
-            return self.dielectric.tensor
+            return self.refined_epsilon if given.refine_eps else self.dielectric.tensor
         return np.eye(3) if given.eps_tensor is None else (given.eps_tensor + given.eps_tensor.T) / 2
 
     @cached_property
@@ -321,7 +350,7 @@ class Stages:
             return None
         shared = ["ground_state", "kohn_sham", "kernel", "dielectric", "bands", "block_choice", "orbitals", "densities"]
         changes = {"ki": {"order": "second" if is_full else "full"}}
-        other = self.revised("", changes, [*shared, "_solved", "_dft_between"])
+        other = self.revised("", changes, [*shared, "missed_peak", "_solved", "_dft_between"])
         other._earlier_zone = vars(self).get("zone")
         return other
 
@@ -351,6 +380,23 @@ class Stages:
         return self._step(
             "interpolation", "zone", needs, smooth, Zone, lambda: survey_zone(self.interpolator, self._earlier_zone)
         )
+
+    @cached_property
+    def edge_details(self) -> EdgeDetails:
+        return self._step(
+            "interpolation", "edge_details", ["zone", "hamiltonian"], None, EdgeDetails,
+            lambda: edge_details(self.interpolator, self.zone),
+        )  # fmt: skip
+
+    @cached_property
+    def cutoff_error(self) -> CutoffError | None:
+        """None where there is no KI gap."""
+        if self.orbitals.occupied.all():
+            return None
+        return self._step(
+            "interpolation", "cutoff_error", ["ground_state", "bands"], None, CutoffError,
+            lambda: cutoff_error(self.kohn_sham, self.bands),
+        )  # fmt: skip
 
     @cached_property
     def path(self) -> PathEnergies:

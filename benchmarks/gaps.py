@@ -1,0 +1,157 @@
+"""Gaps of solids against experiment, and ionisation energies of molecules against CCSD(T), from structures alone.
+
+python benchmarks/gaps.py --out gaps                        all systems and methods, at normal quality
+python benchmarks/gaps.py --out gaps --only Si C --methods accurate
+
+It writes gaps.csv, gaps.md and gaps.png to that folder. Running it again resumes, from gaps.csv and the checkpoints.
+The recorded run is benchmarks/gaps.csv.
+"""
+
+import argparse
+import csv
+import io
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import ase.build
+import numpy as np
+from filelock import FileLock
+from matplotlib.figure import Figure
+
+import minikcw
+from minikcw.io.files import write_atomically
+
+HERE = Path(__file__).parent
+# "accurate" comes before "whole" so that its time is that of a fresh run. The two share all but the orbitals.
+METHODS: dict[str, tuple[str, dict[str, Any]]] = {
+    "paper": ("LDA, second order", {}),
+    "accurate": ("accurate", {"method": "accurate"}),
+    "whole": ("accurate without the energy weight", {"method": "accurate", "wannier": {"energy_weight": 0}}),
+}
+COLUMNS = ["kind", "system", "method", "dft_ev", "ki_ev", "numerical_ev", "seconds", "workers", "warnings"]
+Row = dict[str, str]
+
+
+def read(path: Path) -> list[Row]:
+    lines = path.read_text().splitlines() if path.exists() else []
+    return list(csv.DictReader(line for line in lines if not line.startswith("#")))
+
+
+REFERENCES = {kind: {row[kind]: row for row in read(HERE / f"{kind}s.csv")} for kind in ("solid", "molecule")}
+TARGETS = {"solid": "target", "molecule": "CCSD(T)"}
+OTHERS = {"solid": ["HSE06", "G0W0", "QSGW_vertex"], "molecule": ["KI", "G0W0"]}
+
+
+def structure(kind: str, name: str) -> ase.Atoms:
+    """A wurtzite crystal gets four equal bonds."""
+    if kind == "molecule":
+        return ase.build.molecule(name)
+    row = REFERENCES[kind][name]
+    return ase.build.bulk(name, row["structure"], a=float(row["a"]), c=float(row["c"]) if row["c"] else None)
+
+
+def compute(kind: str, name: str, method: str, out: Path, workers: int | None) -> Row:
+    folder = out / f"{kind}-{name}-{'lda' if method == 'paper' else 'pbe'}"
+    result = minikcw.run(structure(kind, name), folder, workers, **METHODS[method][1])
+    assert result.ki
+    if kind == "solid":
+        values = [result.dft.gap_ev, result.ki.gap_ev, result.ki.gap_uncertainty_parts_ev.numerical]
+    else:
+        values = [result.dft.ionisation_energies_ev[0], result.ki.ionisation_energies_ev[0], None]
+    cells = [kind, name, method, *("" if value is None else f"{value:.3f}" for value in values)]
+    timing = ["", ""] if result.reused else [f"{result.seconds['total']:.0f}", str(workers or "all")]
+    return dict(zip(COLUMNS, [*cells, *timing, " ".join(result.warnings)], strict=True))
+
+
+def values(rows: list[Row], kind: str, column: str) -> dict[str, float]:
+    """By system, of one of our methods or of a column of the references."""
+    if column in METHODS:
+        return {row["system"]: float(row["ki_ev"]) for row in rows if (row["kind"], row["method"]) == (kind, column)}
+    return {name: float(row[column]) for name, row in REFERENCES[kind].items()}
+
+
+def errors(rows: list[Row], kind: str, column: str) -> np.ndarray:
+    targets = values(rows, kind, TARGETS[kind])
+    return np.array([value - targets[name] for name, value in values(rows, kind, column).items()])
+
+
+def table(rows: list[Row], kind: str) -> str:
+    columns = [column for column in ("paper", "whole", "accurate", *OTHERS[kind]) if values(rows, kind, column)]
+    known = [values(rows, kind, column) for column in (TARGETS[kind], *columns)]
+    lines = [[kind, TARGETS[kind], *columns], ["---"] * (2 + len(columns))]
+    lines += [[name, *(f"{each[name]:.2f}" if name in each else "" for each in known)] for name in REFERENCES[kind]]
+    measures = {
+        "mean error": np.mean,
+        "mean absolute error": lambda e: abs(e).mean(),
+        "largest": lambda e: abs(e).max(),
+    }
+    lines += [[name, "", *(f"{f(errors(rows, kind, c)):.2f}" for c in columns)] for name, f in measures.items()]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def plot(rows: list[Row]) -> Figure:
+    """Computed against reference, and below that their difference."""
+    figure = Figure(figsize=(9, 6), dpi=100, layout="constrained")
+    grid = figure.subplots(2, 2, sharex="col", height_ratios=[2, 1])
+    titles = {"solid": "gap (eV): experiment, for fixed atoms", "molecule": "ionisation energy (eV): CCSD(T)"}
+    for (above, below), (kind, title) in zip(grid.T, titles.items(), strict=True):
+        targets = values(rows, kind, TARGETS[kind])
+        ends = [min(targets.values()) - 1, max(targets.values()) + 1]
+        above.plot(ends, ends, color="#bbb", linewidth=1)
+        below.axhline(0, color="#bbb", linewidth=1)
+        for method, style in {"paper": "sC7", "whole": "^C0", "accurate": "oC3"}.items():
+            if computed := values(rows, kind, method):
+                x, wrong = [targets[name] for name in computed], errors(rows, kind, method)
+                label = f"{METHODS[method][0]}: {abs(wrong).mean():.2f} eV"
+                above.plot(x, list(computed.values()), style, markersize=5, fillstyle="none", label=label)
+                below.plot(x, wrong, style, markersize=5, fillstyle="none")
+        above.set(title=f"{len(targets)} {kind}s", ylabel="minikcw (eV)")
+        below.set(xlabel=title, ylabel="error (eV)")
+        if above.get_legend_handles_labels()[0]:
+            above.legend(title="mean absolute error", frameon=False, fontsize=9)
+    return figure
+
+
+def record(out: Path, new: list[Row]) -> None:
+    """Several processes may share one folder, each with its own systems."""
+    with FileLock(out / ".lock"):
+        rows, text = [*read(out / "gaps.csv"), *new], io.StringIO()
+        writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(sorted(rows, key=lambda row: (row["kind"], row["system"], row["method"])))
+        write_atomically(out / "gaps.csv", text.getvalue())
+        write_atomically(out / "gaps.md", "\n".join(table(rows, kind) for kind in REFERENCES))
+        plot(rows).savefig(out / "gaps.png")
+
+
+def main() -> int:
+    names = list(dict.fromkeys(name for systems in REFERENCES.values() for name in systems))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--kinds", nargs="+", choices=REFERENCES, default=list(REFERENCES))
+    parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="NAME")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--workers", type=int)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", minikcw.DoubtfulResult)
+    args.out.mkdir(parents=True, exist_ok=True)
+
+    failed = False
+    jobs = [(k, n, m) for k in args.kinds for n in args.only if n in REFERENCES[k] for m in args.methods]
+    for kind, name, method in jobs:
+        if name not in values(read(args.out / "gaps.csv"), kind, method):
+            try:
+                record(args.out, [row := compute(kind, name, method, args.out, args.workers)])
+                print(*row.values(), file=sys.stderr, flush=True)
+            except minikcw.MinikcwError as error:
+                print(f"{name}, {method}: {error}", file=sys.stderr, flush=True)
+                failed = True
+    record(args.out, [])
+    print((args.out / "gaps.md").read_text(), end="")
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,58 @@
+"""Estimates of what the mesh, the cutoff and ε∞ leave in the gap, from the one calculation at hand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from minikcw import parallel
+from minikcw.crystal.lattice import shortest_vector
+from minikcw.dft.bands import MeshBands, refine
+from minikcw.dft.hamiltonian import KohnSham
+from minikcw.dft.model import Model
+from minikcw.koopmans.hamiltonian import KiHamiltonian
+from minikcw.planewaves.basis import PlaneWaves
+from minikcw.planewaves.coulomb import madelung_potential
+from minikcw.units import Array
+from minikcw.wannier.orbitals import Orbitals
+
+_LOWER_CUTOFF = 0.85
+
+
+@dataclass(frozen=True)
+class CutoffError:
+    of_gap: float
+
+
+def _edges_on_mesh(energies: Array, occupied: int) -> list[tuple[int, int]]:
+    """The point and the band of each edge."""
+    return [(int(energies[:, occupied - 1].argmax()), occupied - 1), (int(energies[:, occupied].argmin()), occupied)]
+
+
+def mesh_error(model: Model, bands: MeshBands, orbitals: Orbitals, hamiltonian: KiHamiltonian) -> float:
+    """The shift of each edge, times the spread of its orbitals over the square of the distance to their images."""
+    distance, total = shortest_vector(bands.mesh.supercell(model.structure.cell)), 0.0
+    for k, band in _edges_on_mesh(bands.energies, model.num_occupied):
+        shift = hamiltonian.energies[k, band] - hamiltonian.eigenvalues(hamiltonian.dft[k])[band]
+        level = np.abs(bands.energies[k, : orbitals.gauge.shape[1]] - bands.energies[k, band]) < 1e-4
+        shares = np.sum(np.abs(orbitals.gauge[k, level]) ** 2, axis=0) + 1e-12
+        total += abs(shift) * np.average(orbitals.spreads, weights=shares) / distance**2
+    return float(total)
+
+
+def cutoff_error(kohn_sham: KohnSham, bands: MeshBands) -> CutoffError:
+    """By how much the Kohn–Sham gap moves at a somewhat lower cutoff, in the same potential."""
+    model = kohn_sham.model
+
+    def shift(edge: tuple[int, int]) -> float:
+        states = bands.at(edge[0], slice(model.num_occupied + 4))
+        fewer = PlaneWaves.within(states.basis.reciprocal, states.basis.k, _LOWER_CUTOFF**0.5 * model.wave_radius)
+        tolerances = np.where(np.arange(len(states.energies)) <= edge[1], 1e-3, 1.0)
+        moved = refine(kohn_sham, fewer, fewer.take_from(states.basis, states.coefficients), tolerances)[0]
+        return float(moved.energies[edge[1]] - states.energies[edge[1]])
+
+    return CutoffError(float(np.ptp(list(parallel.map_(shift, _edges_on_mesh(bands.energies, model.num_occupied))))))
+
+
+def dielectric_error(supercell: Array, epsilon: Array, better: Array) -> float:
+    """Each edge moves by half of the screened image term M(ε), and so the gap by all of it."""
+    return abs(madelung_potential(supercell, better) - madelung_potential(supercell, epsilon))

@@ -1,0 +1,75 @@
+"""What the SCF mesh makes of the peak that ε∞'s integrand has at the smallest direct gap.
+
+A mesh with a point on that peak overrates ε∞, and a mesh that avoids it underrates ε∞.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from minikcw import parallel
+from minikcw.crystal.kmesh import KMesh
+from minikcw.crystal.lattice import images
+from minikcw.crystal.symmetry import irreducible_wedge
+from minikcw.dft.bands import BlochStates, MeshBands
+from minikcw.dft.hamiltonian import KohnSham, overlap
+from minikcw.dft.scf import GroundState
+from minikcw.response.dielectric import velocities
+from minikcw.units import Array
+from minikcw.wannier.smooth import states_between
+
+_REACH = 3.5  # standard deviations of the window
+
+
+@dataclass(frozen=True, eq=False)
+class MissedPeak:
+    tensor: Array  # to be added to ε∞
+
+
+def _at_smallest_gap(kohn_sham: KohnSham, bands: MeshBands) -> BlochStates:
+    """Among the points of the mesh and the centres of the zone's faces."""
+    occupied, faces = kohn_sham.model.num_occupied, KMesh((2, 2, 2))
+    points = faces.centred[irreducible_wedge(faces, bands.group.keeping_mesh(faces)).irreducible]
+    others = parallel.map_(lambda k: states_between(kohn_sham, bands, k, occupied + 1), points)
+    least = min([*bands.irreducible, *others], key=lambda s: round(s.energies[occupied] - s.energies[occupied - 1], 5))
+    return states_between(kohn_sham, bands, least.basis.k, bands.energies.shape[1])
+
+
+def _ball(radius: float) -> tuple[Array, Array]:
+    """Points and weights for integrating over a ball, dense at its centre."""
+    t, radial = np.polynomial.legendre.leggauss(10)
+    r, (z, polar), phi = radius * (t + 1) ** 2 / 4, np.polynomial.legendre.leggauss(4), np.arange(7) * 2 * np.pi / 7
+    directions = np.stack([np.outer((1 - z**2) ** 0.5, f) for f in (np.cos(phi), np.sin(phi))] + [np.outer(z, phi**0)])
+    weights = np.outer(radial * r**2 * radius * (t + 1) / 2, np.repeat(polar, 7) * 2 * np.pi / 7)
+    return (r[:, None, None] * directions.reshape(3, -1).T).reshape(-1, 3), weights.ravel()
+
+
+def missed_peak(kohn_sham: KohnSham, ground: GroundState, bands: MeshBands, mesh_points: int) -> MissedPeak:
+    """The integral of theory eq. (27) under a Gaussian window, less its sum over the SCF's `mesh_points` k-points.
+
+    The bands around the peak come from k·p theory. Its errors are smooth, and so cancel between the two.
+    """
+    model, states = kohn_sham.model, _at_smallest_gap(kohn_sham, bands)
+    occupied, reciprocal, u = model.num_occupied, model.structure.reciprocal, states.coefficients.astype(complex)
+    v = np.array([overlap(u, moved) for moved in velocities(model, states.basis, u)])
+    zone, gap = abs(np.linalg.det(reciprocal)), states.energies[occupied] - states.energies[occupied - 1]
+    width = 0.5 * (zone / mesh_points) ** (1 / 3)
+
+    def integrand(step: Array) -> Array:
+        levels, mixed = np.linalg.eigh(np.diag(states.energies) + np.tensordot(step, v, axes=1))
+        excitations = np.maximum(levels[occupied:, None] - levels[:occupied], gap)
+        dipoles = (mixed[:, occupied:].conj().T @ v @ mixed[:, :occupied] / excitations**1.5).reshape(3, -1)
+        return np.exp(-step @ step / (2 * width**2)) * (dipoles.conj() @ dipoles.T).real
+
+    group, centre = model.space_group.with_time_reversal(), states.basis.k
+    points = np.array([at_k.basis.k for at_k in ground.states]) @ group.on_k
+    sampled = images(reciprocal, (points.reshape(-1, 3) - centre) @ reciprocal)
+    shares = np.repeat(np.tile(ground.weights, len(group)), sampled.shape[1]) / len(group)
+    near = np.linalg.norm(sampled := sampled.reshape(-1, 3), axis=1) < _REACH * width
+    sampled, same = np.unique(sampled[near].round(9) + 0.0, axis=0, return_inverse=True)
+    dense, volumes = _ball(_REACH * width)
+    weights = np.concatenate([volumes / zone, -np.bincount(same.ravel(), shares[near], len(sampled))])
+    error = np.tensordot(weights, list(parallel.map_(integrand, np.vstack([dense, sampled]))), axes=1)
+    rotations = group.cartesian(model.structure.cell)
+    whole_star = np.sum(rotations @ error @ rotations.transpose(0, 2, 1), axis=0) / len(group.keeping_point(centre))
+    return MissedPeak(16 * np.pi / model.structure.volume * whole_star)

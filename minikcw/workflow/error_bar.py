@@ -1,0 +1,37 @@
+"""How far a KI gap may be off: by what the settings leave unconverged, and by the method itself."""
+
+import numpy as np
+
+from minikcw.io.settings import Settings
+from minikcw.koopmans.uncertainty import dielectric_error, mesh_error
+from minikcw.units import HARTREE_EV
+from minikcw.workflow.stages import Stages
+
+# In eV. Two of three errors in benchmarks/gaps.csv are smaller than these, which a test holds.
+METHOD_ERRORS = {
+    "solid": {"paper": 1.0, "whole": 1.0, "accurate": 1.0},
+    "molecule": {"paper": 1.0, "whole": 1.0, "accurate": 1.0},
+}
+_LEFT_BY_REFINING = 0.3  # of the correction to ε∞
+
+
+def benchmarked_as(settings: Settings) -> str:
+    """The method of the benchmark whose errors stand for those of these settings."""
+    if settings.dft.functional == "lda" or settings.ki.order == "second":
+        return "paper"
+    return "accurate" if settings.wannier.energy_weight else "whole"
+
+
+def uncertainty_parts(stages: Stages) -> dict[str, float]:
+    """In eV. A given ε∞ is taken as exact, and a molecule has neither that nor a mesh."""
+    model, settings = stages.model, stages.plan.settings
+    assert stages.cutoff_error
+    parts = {"mesh": 0.0, "cutoff": stages.cutoff_error.of_gap * HARTREE_EV, "eps_inf": 0.0}
+    if not model.isolated:
+        parts["mesh"] = mesh_error(model, stages.bands, stages.orbitals, stages.hamiltonian) * HARTREE_EV
+    if stages.dielectric and stages.missed_peak:
+        supercell = stages.plan.mesh.supercell(model.structure.cell)
+        error = dielectric_error(supercell, stages.dielectric.tensor, stages.refined_epsilon)
+        parts["eps_inf"] = error * HARTREE_EV * (_LEFT_BY_REFINING if settings.screening.refine_eps else 1)
+    method = METHOD_ERRORS["molecule" if model.isolated else "solid"][benchmarked_as(settings)]
+    return parts | {"numerical": float(np.linalg.norm(list(parts.values()))), "method": method}
