@@ -61,7 +61,7 @@ def compute(kind: str, name: str, method: str, out: Path, workers: int | None) -
     else:
         values = [result.dft.ionisation_energies_ev[0], result.ki.ionisation_energies_ev[0], None]
     cells = [kind, name, method, *("" if value is None else f"{value:.3f}" for value in values)]
-    timing = ["", ""] if result.reused else [f"{result.seconds['total']:.0f}", str(workers or "all")]
+    timing = ["", ""] if "ground_state" in result.reused else [f"{result.seconds['total']:.0f}", str(workers or "all")]
     return dict(zip(COLUMNS, [*cells, *timing, " ".join(result.warnings)], strict=True))
 
 

@@ -36,11 +36,12 @@ def _run(args: argparse.Namespace) -> int:
 
     output = {"orbitals": args.write_orbitals, "wannier90": args.write_wannier90}
     changes = _changes(args) | {"output": {key: value for key, value in output.items() if value} or None}
-    has_spare_core = (args.workers or parallel.available_cores()) > 1 and parallel.launched_ranks() == 1
+    alone = args.no_mpi or parallel.launched_ranks() == 1
+    has_spare_core = alone and (args.workers or parallel.available_cores()) > 1
     with background_painter() if has_spare_core else nullcontext() as painter, showing_progress():
         from minikcw.workflow.run import run_on_ranks
 
-        result = run_on_ranks(args.input, _folder(args), args.workers, args.stop_after, painter, **changes)
+        result = run_on_ranks(args.input, _folder(args), args.workers, args.stop_after, painter, alone, **changes)
     if result:
         if not (sys.stdout.isatty() and sys.stderr.isatty()):  # the summary repeats them
             _warn(result.warnings)
@@ -129,7 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
     job.add_argument("--quality", choices=("quick", "normal", "precise"), help="sets the automatic cutoff and meshes")
     job.add_argument("--kmesh", type=int, nargs=3, metavar=("A", "B", "C"), help="mesh of the Wannier functions")
     job.add_argument("--ecutwfc-ry", type=float, metavar="X", help="plane-wave cutoff")
-    job.add_argument("--functional", choices=("lda", "pbe"), help="picks the bundled pseudopotentials")
+    job.add_argument("--functional", choices=("lda", "pbe", "pbesol"), help="picks the bundled pseudopotentials")
     job.add_argument("--order", choices=("second", "full"), help="of the KI correction; full takes a whole electron")
     judge = argparse.ArgumentParser(add_help=False)
     judge.add_argument("--json", action="store_true", help="print the comparison as JSON")
@@ -144,6 +145,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--stop-after", choices=STAGES, metavar="STAGE", help="one of " + ", ".join(STAGES))
     run.add_argument("--write-orbitals", choices=("cube", "xsf"), help="write every orbital in this format")
     run.add_argument("--write-wannier90", action="store_true", help="write _hr.dat, _u.mat and _centres.xyz")
+    run.add_argument("--no-mpi", action="store_true", help="run alone, even if started by mpirun or srun")
     command("init", _init, "print a commented input with every automatic choice written out", job)
     converge = command("converge", _converge, "repeat a calculation over meshes or cutoffs", job)
     series = converge.add_mutually_exclusive_group(required=True)

@@ -9,6 +9,8 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from minikcw import machine
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -17,13 +19,14 @@ _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", de
 
 
 def available_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may keep busy."""
+    cores = machine.core_numbers()
+    return machine.share_of_cores(cores, [cores])
 
 
 def launched_ranks() -> int:
     """How many processes an MPI launcher started, this one included."""
-    return max(int(os.environ.get(name) or 1) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"))
+    return int(os.environ[name]) if (name := machine.launcher()) else 1
 
 
 @contextmanager

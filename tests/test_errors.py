@@ -93,7 +93,7 @@ def test_an_unconverged_block_is_named():
 
 
 def test_a_job_is_refused_when_memory_is_short(monkeypatch):
-    monkeypatch.setattr(cost, "available_memory", lambda: 1e8)
+    monkeypatch.setattr(cost, "available_memory", lambda _: 1e8)
     with pytest.raises(minikcw.InputError, match=r"0\.1 GB are available"):
         minikcw.run(silicon())
 

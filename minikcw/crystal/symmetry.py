@@ -1,6 +1,7 @@
 """Space-group operations, with time reversal, and the reduction of k-points by them."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,9 +66,11 @@ def trivial_group() -> Group:
 def call_spglib(function: str, structure: Structure, **options: Any) -> Any:
     """Call a spglib function on the structure."""
     numbers = [structure.species.index(symbol) for symbol in structure.symbols]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        answer = getattr(spglib, function)((structure.cell, structure.fractional, numbers), **options)
+    answer = None
+    if np.isfinite(structure.cell).all() and np.isfinite(structure.fractional).all():  # or it would crash
+        # spglib returns None or raises, depending on its version and on its setting.
+        with warnings.catch_warnings(action="ignore"), suppress(getattr(spglib, "SpglibError", RuntimeError)):
+            answer = getattr(spglib, function)((structure.cell, structure.fractional, numbers), **options)
     if answer is None:
         raise InputError("The symmetry of the structure cannot be found. Check the cell and the atomic positions.")
     return answer
@@ -105,17 +108,17 @@ def irreducible_wedge(mesh: KMesh, group: Group) -> Wedge:
     return Wedge(irreducible, counts / len(mesh), source, operation)
 
 
-def sample_zone(points: Array, weights: Array, cell: Array, group: Group) -> tuple[Array, Array]:
+def sample_zone(points: Array, weights: Array, cell: Array, group: Group, expand: bool = True) -> tuple[Array, Array]:
     """Irreducible points and weights for integrating over the zone.
 
-    As in pw.x, each given point stands for its whole star under the lattice's point group. So a mesh that breaks
-    the crystal's symmetry, or a list that is already reduced, still gives a density with the full symmetry.
+    With `expand`, as in pw.x, each given point stands for its whole star under the lattice's point group. So a mesh
+    that breaks the crystal's symmetry, or a list that is already reduced, still gives a density with the full symmetry.
     """
 
     def labels(k: Array) -> Array:  # integers that are equal for equal points; a grid that no common fraction splits
         return (np.rint(k * 1441440 + 0.123).astype(np.int64) % 1441440) @ (1441440 ** np.arange(2, -1, -1))
 
-    stars = (points @ lattice_group(cell).on_k).reshape(-1, 3)
+    stars = (points @ (lattice_group(cell) if expand else trivial_group()).on_k).reshape(-1, 3)
     _, first, inverse = np.unique(labels(stars), return_index=True, return_inverse=True)
     stars, weights = stars[first], np.bincount(inverse, np.resize(weights, len(stars)))
     lowest = np.min([labels(stars @ matrix) for matrix in group.on_k], axis=0)

@@ -148,6 +148,7 @@ def require_gap(energies: Array, num_occupied: int) -> None:
     if gap < DEGENERATE:
         raise InputError(
             f"The system is a metal with this functional: bands {num_occupied} and {num_occupied + 1} touch or overlap "
-            f"(gap {gap * HARTREE_EV:.3f} eV). The KI method needs a gap. If you expect one, check the structure, "
-            "and raise dft.ecutwfc_ry and dft.scf_kmesh."
+            f"(gap {gap * HARTREE_EV:.3f} eV). The KI method needs a gap. In a molecule such as O₂, or a compound of a "
+            "transition metal such as NiO, the likely cause is an open shell or magnetism, which minikcw lacks. "
+            "Otherwise check the structure, and raise dft.ecutwfc_ry and dft.scf_kmesh."
         )

@@ -66,11 +66,21 @@ KAPPA = 0.804
 
 @dataclass(frozen=True)
 class Functional:
-    """Slater exchange and a local correlation, with the gradient terms of Phys. Rev. Lett. 77, 3865 (1996) or not."""
+    """Slater exchange and a local correlation, with the gradient terms of Phys. Rev. Lett. 77, 3865 (1996) or not.
+
+    PBEsol, Phys. Rev. Lett. 100, 136406 (2008), has the same form with another β and μ.
+    """
 
     name: str
     local_correlation: Callable[[Any, Any], Any]
     has_gradient: bool
+    beta: float = BETA
+    mu: float = MU
+
+    @property
+    def constants(self) -> tuple[bool, float, float]:
+        """For compiled loops: whether the local correlation is Perdew and Zunger's, β and μ."""
+        return self.local_correlation is perdew_zunger, self.beta, self.mu
 
     def exchange(self, n: Any, sigma: Any) -> Any:
         """Of an unpolarised density. Otherwise E_x[n↑, n↓] = (E_x[2n↑] + E_x[2n↓])/2."""
@@ -79,7 +89,7 @@ class Functional:
         if not self.has_gradient:
             return slater
         s2 = sigma / (4 * fermi * fermi * n * n)
-        return slater * (1 + KAPPA - KAPPA / (1 + MU / KAPPA * s2))
+        return slater * (1 + KAPPA - KAPPA / (1 + self.mu / KAPPA * s2))
 
     def correlation(self, n: Any, sigma: Any, zeta: Any = None) -> Any:
         rs = (4 * np.pi / 3 * n) ** (-1 / 3)
@@ -90,8 +100,8 @@ class Functional:
         screening2 = 4 / np.pi * (9 * np.pi / 4) ** (1 / 3) / rs
         t2 = sigma / (4 * phi * phi * screening2 * n * n)
         scale = GAMMA * phi * phi * phi
-        at2 = BETA / GAMMA / (exp(-local / scale) - 1) * t2
-        return n * (local + scale * log(1 + BETA / GAMMA * t2 * (1 + at2) / (1 + at2 + at2 * at2)))
+        at2 = self.beta / GAMMA / (exp(-local / scale) - 1) * t2
+        return n * (local + scale * log(1 + self.beta / GAMMA * t2 * (1 + at2) / (1 + at2 + at2 * at2)))
 
     def energy(self, n: Any, sigma: Any) -> Any:
         return self.exchange(n, sigma) + self.correlation(n, sigma)
@@ -101,4 +111,5 @@ FUNCTIONALS = {
     "lda": Functional("LDA", perdew_wang, has_gradient=False),
     "lda-pz": Functional("LDA (PZ)", perdew_zunger, has_gradient=False),
     "pbe": Functional("PBE", perdew_wang, has_gradient=True),
+    "pbesol": Functional("PBEsol", perdew_wang, has_gradient=True, beta=0.046, mu=10 / 81),
 }

@@ -9,7 +9,7 @@ import numpy as np
 
 from minikcw.crystal.structure import Structure
 from minikcw.crystal.symmetry import Group, space_group, trivial_group
-from minikcw.dft.functionals import FUNCTIONALS
+from minikcw.dft.functionals import FUNCTIONALS, Functional
 from minikcw.dft.pseudopotential import Pseudopotential
 from minikcw.dft.xc import ExchangeCorrelation
 from minikcw.errors import InputError
@@ -52,8 +52,8 @@ class Model:
         electrons = self.charges.sum()
         if abs(electrons / 2 - round(electrons / 2)) > 1e-6:
             raise InputError(
-                f"The cell has {electrons:g} valence electrons, an odd number, so it is a metal or magnetic. "
-                "minikcw needs a closed-shell insulator: check the structure for a missing atom."
+                f"The cell has {electrons:g} valence electrons, an odd number, so it is a metal, a magnet or an open "
+                "shell. minikcw needs a closed-shell insulator: check the structure for a missing atom."
             )
         return round(electrons / 2)
 
@@ -118,7 +118,7 @@ class Model:
         if self.isolated or not self.shortcuts.coarse_grid:
             return {}
         lost = max(pseudo.energy_lost_at(self.ecutwfc_ry) for pseudo in self.pseudos.values())
-        if self.pseudos[self.structure.symbols[0]].functional == "pbe":  # its potential has more short waves
+        if self.functional.has_gradient:  # its potential has more short waves
             lost = np.inf
         return next(fractions for limit, fractions in _GRID_FRACTIONS.items() if lost <= limit)
 
@@ -165,11 +165,14 @@ class Model:
         images = self.structure.volume / 2 * np.sum(self.image_correction * np.abs(self._atomic_sums[3]) ** 2)
         return ewald_energy(self.structure, self.charges) + float(images)
 
+    @property
+    def functional(self) -> Functional:
+        return FUNCTIONALS[self.pseudos[self.structure.symbols[0]].functional]
+
     @cached_property
     def xc(self) -> ExchangeCorrelation:
-        functional = FUNCTIONALS[self.pseudos[self.structure.symbols[0]].functional]
         return ExchangeCorrelation(
-            functional, self.density_basis, self.grid, self.structure.volume, self._atomic_sums[1]
+            self.functional, self.density_basis, self.grid, self.structure.volume, self._atomic_sums[1]
         )
 
     @cached_property

@@ -11,6 +11,7 @@ from minikcw.planewaves.radial import BesselTable, simpson_weights
 from minikcw.units import Array
 
 RADIAL_CUTOFF = 10.0  # bohr: the tails beyond hold only numerical noise, and pw.x drops them too
+_NO_TAIL = 1e-4  # Hartree
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +80,28 @@ class Pseudopotential:
     @cached_property
     def _kinetic_tail(self) -> tuple[Array, Array] | None:
         """Cutoffs in Ry, and the most kinetic energy that an occupied orbital has above each. None without orbitals."""
-        # The orbitals are brought smoothly to zero, because a step at the radial cutoff would have a long tail in q.
-        taper = np.cos(np.pi / 2 * np.clip(2 * self.r / self.r[self.inner_points - 1] - 1, 0, 1)) ** 2
-        occupied = tuple(RadialFunction(f.l, f.r_times_f * taper, f.weight) for f in self.orbitals if f.weight > 0)
+        occupied = [f for f in self.orbitals if f.weight > 0]
         if not occupied:
             return None
-        table = self.table(occupied, 16.0)
-        q = np.arange(len(table.values)) * table.step
-        kinetic = q[:, None] ** 4 * table.values**2 * table.step / (2 * (2 * np.pi) ** 3)
-        return q**2, np.cumsum(kinetic[::-1], axis=0)[::-1].max(axis=1)
+        # Far out, a logarithmic mesh is too coarse for short waves, so the orbitals move to an even one. They are
+        # brought smoothly to zero, because a step at the radial cutoff would have a long tail in q.
+        end = self.r[self.inner_points - 1]
+        r, dr = np.linspace(0, end, 2 * round(end / 0.02) + 1, retstep=True)
+        taper = np.cos(np.pi / 2 * np.clip(2 * r / end - 1, 0, 1)) ** 2
+        values = np.array([f.r_times_f for f in occupied])
+        if len(r) != self.inner_points or np.abs(r - self.r[: len(r)]).max() > 1e-9:
+            from scipy.interpolate import CubicSpline
+
+            values = CubicSpline(self.r, values, axis=1)(r)
+        r2f = r * taper * values[:, : len(r)]
+        for q_max in (16.0, 40.0):  # the second for a hard atom
+            table = BesselTable.of(r, np.full(len(r), dr), r2f, [f.l for f in occupied], q_max)
+            q = np.arange(len(table.values)) * table.step
+            kinetic = q[:, None] ** 4 * table.values**2 * table.step / (2 * (2 * np.pi) ** 3)
+            lost = np.cumsum(kinetic[::-1], axis=0)[::-1].max(axis=1)
+            if np.interp(0.8 * q_max, q, lost) < _NO_TAIL:
+                break
+        return q**2, lost
 
     def energy_lost_at(self, cutoff_ry: float) -> float:
         """The kinetic energy that a cutoff takes from an orbital. Without orbitals, a rough guess."""

@@ -62,11 +62,16 @@ def band_density(model: Model, states: Sequence[BlochStates], weights: Array) ->
     return FieldMap(grid, model.density_basis).density(total)
 
 
-def scf(model: Model, kpoints: Array, weights: Array | None = None, max_iterations: int = 100) -> GroundState:
-    """Iterate density → potential → bands → density on the given fractional k-points (default: equal weights)."""
+def scf(
+    model: Model, kpoints: Array, weights: Array | None = None, max_iterations: int = 100, stars: bool = True
+) -> GroundState:
+    """Iterate density → potential → bands → density on the given fractional k-points (default: equal weights).
+
+    With `stars`, each point stands for its star under the lattice's point group.
+    """
     volume, occupied, basis = model.structure.volume, model.num_occupied, model.density_basis
     weights = np.ones(len(kpoints)) if weights is None else weights
-    kpoints, weights = sample_zone(kpoints, weights, model.structure.cell, model.symmetry)
+    kpoints, weights = sample_zone(kpoints, weights, model.structure.cell, model.symmetry, stars)
     symmetrise = Symmetriser(basis, model.symmetry.without_time_reversal())
     count = -(-(occupied + 2) // loops.LANES) * loops.LANES
     metric = volume / 2 * coulomb_kernel(basis.squares)

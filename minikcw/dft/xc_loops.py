@@ -5,11 +5,12 @@
 
 import numpy as np
 
-from minikcw.dft.functionals import BETA, GAMMA, KAPPA, MU, PERDEW_WANG, PERDEW_ZUNGER, STIFFNESS_SCALE
+from minikcw.dft.functionals import GAMMA, KAPPA, PERDEW_WANG, PERDEW_ZUNGER, STIFFNESS_SCALE
 from minikcw.planewaves.loops import compiled
 from minikcw.units import Array
 
 Fields = tuple[float, float, float, float]  # the density of one spin, and its gradient
+Constants = tuple[bool, float, float]  # `Functional.constants`
 
 # Below these densities, as in pw.x, a point has no xc energy and no gradient terms.
 EMPTY = 1e-10
@@ -44,19 +45,20 @@ def _perdew_zunger(rs: float, fit: tuple[float, ...]) -> tuple[float, float]:
 
 
 @compiled
-def _exchange(n: float, sigma: float) -> tuple[float, float, float]:
+def _exchange(n: float, sigma: float, mu: float) -> tuple[float, float, float]:
     """Of an unpolarised density with σ = |∇n|²: e, ∂e/∂n and ∂e/∂σ."""
     root = _cube_root(n)
     slater = -0.75 * (3 / np.pi) ** (1 / 3) * root
     per_sigma = 1 / (4 * (3 * np.pi**2) ** (2 / 3) * (root * n) ** 2)
-    s2, damping = sigma * per_sigma, 1 / (1 + MU / KAPPA * sigma * per_sigma)
-    factor, by_s2 = 1 + KAPPA - KAPPA * damping, MU * damping**2
+    s2, damping = sigma * per_sigma, 1 / (1 + mu / KAPPA * sigma * per_sigma)
+    factor, by_s2 = 1 + KAPPA - KAPPA * damping, mu * damping**2
     return slater * n * factor, 4 / 3 * slater * (factor - 2 * s2 * by_s2), slater * n * by_s2 * per_sigma
 
 
 @compiled
-def _correlation(n: float, zeta: float, sigma: float, zunger: bool) -> tuple[float, float, float, float]:
+def _correlation(n: float, zeta: float, sigma: float, constants: Constants) -> tuple[float, float, float, float]:
     """The energy per electron, n times its derivative by n, its derivative by ζ, and ∂e/∂σ."""
+    zunger, beta, _ = constants
     rs, plus, minus = _cube_root(3 / (4 * np.pi * n)), _cube_root(1 + zeta), _cube_root(1 - zeta)
     f = ((1 + zeta) * plus + (1 - zeta) * minus - 2) / (2 ** (4 / 3) - 2)
     f_slope = 4 / 3 * (plus - minus) / (2 ** (4 / 3) - 2)
@@ -77,12 +79,12 @@ def _correlation(n: float, zeta: float, sigma: float, zunger: bool) -> tuple[flo
     per_sigma = rs / (16 / np.pi * (9 * np.pi / 4) ** (1 / 3) * (phi * n) ** 2)
     t2, scale = sigma * per_sigma, GAMMA * phi**3
     growth = np.exp(-local / scale)
-    a = BETA / GAMMA / (growth - 1)
+    a = beta / GAMMA / (growth - 1)
     y, below = a * t2, 1 + a * t2 * (1 + a * t2)
     ratio, ratio_slope = (1 + y) / below, -y * (2 + y) / below**2
-    argument = 1 + BETA / GAMMA * t2 * ratio
+    argument = 1 + beta / GAMMA * t2 * ratio
     h = scale * np.log(argument)
-    by_t2 = scale / argument * BETA / GAMMA * (ratio + y * ratio_slope)
+    by_t2 = scale / argument * beta / GAMMA * (ratio + y * ratio_slope)
     by_local = y * y * ratio_slope * growth / argument
     return (
         local + h,
@@ -104,19 +106,23 @@ def _combined(x: float, a: Fields, y: float, b: Fields) -> Fields:
 
 
 @compiled
-def _one_spin(fields: Fields, counted: float, by_n: float, by_sigma: float, both: Fields) -> tuple[float, Fields]:
+def _one_spin(
+    fields: Fields, counted: float, by_n: float, by_sigma: float, both: Fields, mu: float
+) -> tuple[float, Fields]:
     """Its exchange energy, and the slopes by its fields of that and of the correlation energy."""
     n, sign, energy, own = 2 * abs(fields[0]), np.sign(fields[0]), 0.0, 0.0
     if n > EMPTY:
         has_gradient = 2 * abs(counted) > NO_GRADIENT
-        energy, potential, own = _exchange(n, 4 * _dot(fields, fields) * has_gradient)
+        energy, potential, own = _exchange(n, 4 * _dot(fields, fields) * has_gradient, mu)
         by_n, own = by_n + potential, own * has_gradient
     _, x, y, z = _combined(4 * sign * own, fields, 2 * by_sigma, both)
     return sign * energy / 2, (by_n, x, y, z)
 
 
 @compiled
-def xc_point(up: Fields, down: Fields, counted: tuple[float, float], zunger: bool) -> tuple[float, Fields, Fields]:
+def xc_point(
+    up: Fields, down: Fields, counted: tuple[float, float], constants: Constants
+) -> tuple[float, Fields, Fields]:
     """The energy per volume, and its slopes by each spin's fields. Gradients count where `counted` is dense enough.
 
     In a vacuum the core density rings about zero. As in pw.x the energy is odd in the density, so the ringing cancels.
@@ -127,28 +133,28 @@ def xc_point(up: Fields, down: Fields, counted: tuple[float, float], zunger: boo
         polarisation = (up[0] - down[0]) / both[0]
         zeta = min(max(polarisation, -_FULL_POLARISATION), _FULL_POLARISATION)
         sigma = _dot(both, both) * (abs(counted[0] + counted[1]) > NO_GRADIENT)
-        per_electron, by_n, by_zeta, by_sigma = _correlation(n, zeta, sigma, zunger)
+        per_electron, by_n, by_zeta, by_sigma = _correlation(n, zeta, sigma, constants)
         by_zeta, energy = by_zeta * (zeta == polarisation), both[0] * per_electron
         by_up, by_down = per_electron + by_n + (1 - zeta) * by_zeta, per_electron + by_n - (1 + zeta) * by_zeta
-    exchange_up, slopes_up = _one_spin(up, counted[0], by_up, sign * by_sigma, both)
-    exchange_down, slopes_down = _one_spin(down, counted[1], by_down, sign * by_sigma, both)
+    exchange_up, slopes_up = _one_spin(up, counted[0], by_up, sign * by_sigma, both, constants[2])
+    exchange_down, slopes_down = _one_spin(down, counted[1], by_down, sign * by_sigma, both, constants[2])
     return energy + exchange_up + exchange_down, slopes_up, slopes_down
 
 
 @compiled
-def xc_of_ground(ground: Array, zunger: bool) -> Array:
+def xc_of_ground(ground: Array, constants: Constants) -> Array:
     """From the fields of either spin, shape (points, 4): the energy's slopes by them, and then the energy."""
     table = np.empty((len(ground), 5))
     for r in range(len(ground)):
         fields = ground[r, 0], ground[r, 1], ground[r, 2], ground[r, 3]
-        table[r, 4], slopes, _ = xc_point(fields, fields, (fields[0], fields[0]), zunger)
+        table[r, 4], slopes, _ = xc_point(fields, fields, (fields[0], fields[0]), constants)
         table[r, 0], table[r, 1], table[r, 2], table[r, 3] = slopes
     return table
 
 
 @compiled
 def xc_remainder(
-    change: Array, places: Array, ground: Array, table: Array, axes: Array, zunger: bool, linear: bool
+    change: Array, places: Array, ground: Array, table: Array, axes: Array, constants: Constants, linear: bool
 ) -> float:
     """Σ_r of the energy beyond first order in `change`, which is overwritten by the changes of the energy's slopes.
 
@@ -173,7 +179,7 @@ def xc_remainder(
             up = _combined(1.0, at_rest, scale, (deltas[0, 0], deltas[0, 1], deltas[0, 2], deltas[0, 3]))
             down = _combined(1.0, at_rest, scale, (deltas[1, 0], deltas[1, 1], deltas[1, 2], deltas[1, 3]))
             energy, by_up, by_down = xc_point(
-                up, down, (at_rest[0], at_rest[0]) if linear else (up[0], down[0]), zunger
+                up, down, (at_rest[0], at_rest[0]) if linear else (up[0], down[0]), constants
             )
             slopes = by_up, by_down
             if not linear:

@@ -24,6 +24,7 @@ from minikcw.io.files import write_atomically
 
 FORMAT = 1
 _USER_BLOCK = 512
+_UNSAVED = "The run went on without saving some checkpoints."
 
 T = TypeVar("T")
 _hints = cache(get_type_hints)
@@ -116,9 +117,12 @@ class Checkpoint:
         try:
             write_atomically(self._path(name, inputs), content)
         except CalculationError as error:
-            if not self.warnings:
-                self.warnings.append(f"The run went on without saving some checkpoints. {error}")
-                progress.note(self.warnings[0])
+            if not any(warning.startswith(_UNSAVED) for warning in self.warnings):
+                self.warn(f"{_UNSAVED} {error}")
+
+    def warn(self, warning: str) -> None:
+        self.warnings.append(warning)
+        progress.note(warning)
 
     def cached(self, name: str, inputs: Any, kind: type[T], compute: Callable[[], T]) -> T:
         value = self.load(name, inputs, kind)

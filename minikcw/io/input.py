@@ -10,7 +10,7 @@ from typing import Any
 from minikcw.errors import InputError
 from minikcw.io.pseudo_table import bundled
 from minikcw.io.settings import Settings, merged, parse_settings
-from minikcw.io.text import read_text
+from minikcw.io.text import parse_json, read_text, syntax_error
 
 # These keys of [dft] may be given without their section, as `run(…, ecutwfc_ry=40)`.
 _DFT_SHORTHANDS = ("functional", "ecutwfc_ry", "scf_kmesh", "num_bands", "pseudo_dir")
@@ -68,12 +68,13 @@ def _read(path: Path) -> dict[str, Any]:
         try:
             return tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            raise InputError(f"{path} is not valid TOML: {str(error)[:120]}. Correct that line.") from None
+            line = re.search(r"at line (\d+)", str(error))
+            raise syntax_error(path, "TOML", text, int(line[1]) if line else None) from None
     if re.search(r"(?im)^[ \t]*&system\b", text):
         from minikcw.io.qe.pw_input import read_pw_input
 
         return read_pw_input(path).settings()
-    if text.lstrip().startswith("{") and '"atoms"' in text.lower():
+    if text.lstrip().startswith("{") and {"atoms", "workflow"} & set(map(str.lower, parse_json(text, path))):
         from minikcw.io.qe.koopmans_json import read_koopmans_json
 
         return read_koopmans_json(path)

@@ -16,7 +16,7 @@ def bundled(folder: str) -> Path:
 
 
 def pseudo_path(symbol: str, functional: str, folder: Path | None, files: Mapping[str, str]) -> Path:
-    """The file named in `files`, or else the one whose name starts with the symbol."""
+    """The file named in `files`, or else the one whose name starts with the symbol, or with a number and that."""
     if not re.fullmatch(r"[A-Z][a-z]?", symbol):
         raise InputError(f"{symbol[:20]!r} is not a chemical element. Give symbols such as Si or O, without numbers.")
     if symbol in files:
@@ -31,10 +31,13 @@ def pseudo_path(symbol: str, functional: str, folder: Path | None, files: Mappin
         return path
     if not folder.is_dir():
         raise InputError(f"dft.pseudo_dir: there is no folder {folder}. Paths are relative to the input file.")
-    pattern = re.compile(rf"{symbol}([._-].*)?\.upf(\.gz)?", re.IGNORECASE)
+    pattern = re.compile(rf"(\d{{1,3}}[._-])?{symbol}([._-].*)?\.upf(\.gz)?", re.IGNORECASE)
     matches = sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
     if not matches:
-        raise InputError(f"There is no pseudopotential for {symbol} in {folder}. Add a file named {symbol}.upf.")
+        raise InputError(
+            f"There is no pseudopotential for {symbol} in {folder}. Add a file named {symbol}.upf, or give its name in "
+            "dft.pseudo_files."
+        )
     if len(matches) > 1:
         raise InputError(
             f"{folder} has several pseudopotentials for {symbol} ({', '.join(path.name for path in matches[:5])}). "

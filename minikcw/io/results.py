@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationError
 
 from minikcw.errors import InputError
-from minikcw.io.text import read_text
+from minikcw.io.text import parse_json, read_text
 from minikcw.limits import FILE_BYTES
 from minikcw.units import Array
 
@@ -187,16 +187,14 @@ class Results(Record):
         try:
             return cls.model_validate(read_results(Path(path)))
         except (ValidationError, TypeError) as error:
-            raise InputError(f"{path} is not a complete minikcw result: {str(error)[:200]}") from None
+            key = ".".join(map(str, error.errors()[0]["loc"]))[:80] if isinstance(error, ValidationError) else "a key"
+            raise InputError(f"{path} is not a complete minikcw result: {key} is missing or damaged.") from None
 
 
 def read_results(path: Path) -> dict[str, Any]:
     """The content of a results.json, or of any file that holds a part of one."""
     path = path / "results.json" if path.is_dir() else path
-    try:
-        data = json.loads(read_text(path, 4 * FILE_BYTES))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON ({error}). Give a results.json written by minikcw.") from None
+    data = parse_json(read_text(path, 4 * FILE_BYTES), path)
     if not isinstance(data, dict):
         raise InputError(f"{path} does not hold results. Give a results.json written by minikcw.")
     if data.get("format", FORMAT) != FORMAT:

@@ -73,7 +73,7 @@ class StructureSettings(Section):
 
 
 class DftSettings(Section):
-    functional: Annotated[Literal["lda", "pbe"], AnyCase] = "lda"
+    functional: Annotated[Literal["lda", "pbe", "pbesol"], AnyCase] = "lda"
     ecutwfc_ry: Annotated[float, Field(ge=2, le=limits.ECUTWFC_RY)] | None = None
     ecutrho_ry: Annotated[float, Field(ge=8, le=4 * limits.ECUTWFC_RY)] | None = None
     scf_kmesh: Mesh | None = None
@@ -85,6 +85,7 @@ class DftSettings(Section):
         ]
         | None
     ) = None
+    scf_stars: bool = True
     num_bands: Band | None = None
     pseudo_dir: str | None = None
     pseudo_files: dict[Symbol, str] = {}
@@ -103,6 +104,7 @@ class BlockSettings(Section):
     window_min_ev: Number | None = None
     window_max_ev: Number | None = None
     adapt: bool = False
+    noise: bool = False
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

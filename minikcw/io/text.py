@@ -3,8 +3,10 @@
 import codecs
 import gzip
 import io
+import json
 import zlib
 from pathlib import Path
+from typing import Any
 
 from minikcw import limits
 from minikcw.errors import InputError
@@ -54,3 +56,17 @@ def decode(data: bytes) -> str:
 
 def read_text(path: Path, limit: int = limits.INPUT_BYTES) -> str:
     return decode(read_bytes(path, limit))
+
+
+def syntax_error(path: Path, language: str, text: str, line: int | None) -> InputError:
+    """`line` counts from 1. Without it the fault is at the end."""
+    lines = text.rstrip().split("\n")
+    line = min(line or len(lines), len(lines))
+    return InputError(f"{path} is not valid {language} at line {line}: {lines[line - 1].strip()[:60]!r}. Correct it.")
+
+
+def parse_json(text: str, path: Path) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise syntax_error(path, "JSON", text, getattr(error, "lineno", None)) from None

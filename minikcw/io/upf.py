@@ -29,6 +29,10 @@ class _Unusable(Exception):
     """A well-formed file of a kind that minikcw cannot use."""
 
 
+class _Damaged(ValueError):
+    """What is wrong with a file, in our own words."""
+
+
 def read_upf(path: str | Path) -> Pseudopotential:
     return parse_upf(read_bytes(Path(path)), str(path))
 
@@ -38,8 +42,9 @@ def parse_upf(data: bytes, name: str) -> Pseudopotential:
         return _parse(decode(data), hashlib.sha256(data).hexdigest())
     except _Unusable as reason:
         raise InputError(f"{name} {reason}. {_USE_INSTEAD}") from None
-    except (ValueError, IndexError, OverflowError) as reason:
-        raise InputError(f"{name} is not a readable UPF file: {str(reason)[:120]}. Get a fresh copy.") from None
+    except (ValueError, IndexError, OverflowError) as error:
+        fault = error if isinstance(error, _Damaged) else "a field is missing, or is not a number"
+        raise InputError(f"{name} is not a readable UPF file: {fault}. Get a fresh copy.") from None
 
 
 def functional_key(name: str) -> str | None:
@@ -49,6 +54,7 @@ def functional_key(name: str) -> str | None:
         "lda": ["SLA PW", "PW"],
         "lda-pz": ["SLA PZ", "PZ", "LDA"],
         "pbe": ["PBE", "SLA PW PBX PBC", "SLA PW PBE PBE"],
+        "pbesol": ["PBESOL", "SLA PW PSX PSC"],
     }
     return next((key for key, known in spellings.items() if " ".join(words) in known), None)
 
@@ -65,11 +71,11 @@ def _sections(text: str) -> dict[str, list[Section]]:
             attributes = {key.lower(): (a or b).strip() for key, a, b in _ATTRIBUTE.findall(start[3])}
             found.setdefault(name, []).append((attributes, text[start.end() : tag.start()]))
             if len(found[name]) > 16 * limits.RADIAL_FUNCTIONS:
-                raise ValueError(f"it has too many {name} sections")
+                raise _Damaged(f"it has too many {name} sections")
     if "PP_HEADER" not in found:
-        raise ValueError("it has no PP_HEADER, so it is truncated or of another format")
+        raise _Damaged("it has no PP_HEADER, so it is truncated or of another format")
     if unclosed := {"PP_MESH", "PP_LOCAL", "PP_NONLOCAL", "PP_PSWFC", "PP_NLCC", "PP_RHOATOM"} & set(opened):
-        raise ValueError(f"it is truncated in {min(unclosed)}")
+        raise _Damaged(f"it is truncated in {min(unclosed)}")
     return found
 
 
@@ -108,11 +114,11 @@ def _values(text: str, what: str, size: int) -> Array:
     try:
         values = fortran.numbers(text)
     except ValueError:
-        raise ValueError(f"{what} holds something that is not a number") from None
+        raise _Damaged(f"{what} holds something that is not a number") from None
     if not np.all(np.abs(values) < 1e30):
-        raise ValueError(f"{what} holds non-finite values")
+        raise _Damaged(f"{what} holds non-finite values")
     if len(values) < size:
-        raise ValueError(f"{what} is truncated ({len(values)} of {size} values)")
+        raise _Damaged(f"{what} is truncated ({len(values)} of {size} values)")
     return values[:size]
 
 
@@ -121,22 +127,24 @@ def _parse(text: str, sha256: str) -> Pseudopotential:
     header = _header(sections["PP_HEADER"][0])
     _check_kind(header, sections)
     if missing := {"element", "functional", "z_valence", "mesh_size"} - set(header):
-        raise ValueError(f"PP_HEADER has no {min(missing)}")
+        raise _Damaged(f"PP_HEADER has no {min(missing)}")
     functional = functional_key(header["functional"])
     if functional is None:
-        raise _Unusable(f"is for the functional {header['functional'][:40]!r}, and minikcw has only LDA and PBE")
+        raise _Unusable(
+            f"is for the functional {header['functional'][:40]!r}, and minikcw has only LDA, PBE and PBEsol"
+        )
     size, valence = int(header["mesh_size"]), fortran.number(header["z_valence"])
     if not 10 <= size <= limits.RADIAL_POINTS or not 0 < valence < 120:
-        raise ValueError(f"its mesh size ({size}) or valence charge ({valence:g}) is out of range")
+        raise _Damaged(f"its mesh size ({size}) or valence charge ({valence:g}) is out of range")
 
     def on_mesh(name: str) -> Array:
         if name not in sections:
-            raise ValueError(f"it has no {name}, so it is truncated")
+            raise _Damaged(f"it has no {name}, so it is truncated")
         return _values(sections[name][0][1], name, size)
 
     r = on_mesh("PP_R")
     if r[0] < 0 or np.any(np.diff(r) <= 0) or r[9] > 5:
-        raise ValueError("its radial mesh does not rise steadily from zero")
+        raise _Damaged("its radial mesh does not rise steadily from zero")
     # ONCV files state the wave vector up to which each projector was optimised.
     optimised = re.search(r"qcut[ \t]*\n((?:[ \t\d.+-]+\n){1,5})", text)
     q_cut = max((float(line.split()[-1]) for line in optimised[1].splitlines()), default=0) if optimised else 0
@@ -162,7 +170,7 @@ def _projectors(sections: dict[str, list[Section]], count: int, size: int) -> tu
         return ()
     found = sections.get("PP_BETA", [])
     if len(found) != count or count > limits.RADIAL_FUNCTIONS or "PP_DIJ" not in sections:
-        raise ValueError(f"it declares {count} projectors and holds {len(found)}, or has no PP_DIJ")
+        raise _Damaged(f"it declares {count} projectors and holds {len(found)}, or has no PP_DIJ")
     ls, betas = np.zeros(count, int), np.zeros((count, size))
     version_2 = "angular_momentum" in found[0][0]
     for i, (attributes, body) in enumerate(found):
@@ -175,7 +183,7 @@ def _projectors(sections: dict[str, list[Section]], count: int, size: int) -> tu
             body = " ".join(body.split()[:points])
         betas[i, :points] = _values(body, "PP_BETA", points)
     if ls.min() < 0 or ls.max() > MAX_L:
-        raise ValueError(f"a projector has an angular momentum outside 0 to {MAX_L}")
+        raise _Damaged(f"a projector has an angular momentum outside 0 to {MAX_L}")
     body = sections["PP_DIJ"][0][1]
     if version_2:
         strengths = _values(body, "PP_DIJ", count**2).reshape(count, count)

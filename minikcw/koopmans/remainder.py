@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from minikcw.dft.functionals import Functional, perdew_zunger
+from minikcw.dft.functionals import Functional
 from minikcw.dft.xc_loops import xc_of_ground, xc_remainder
 from minikcw.units import Array, Triple
 
@@ -38,12 +38,12 @@ class Remainder:
 
     def __init__(self, functional: Functional, cell: Array, ground: Array, coulomb: Array | None = None) -> None:
         self.functional, self.coulomb, self.volume = functional, coulomb, abs(np.linalg.det(cell))
-        self._axes, self._zunger = np.linalg.inv(cell), functional.local_correlation is perdew_zunger
+        self._axes = np.linalg.inv(cell)
         self._rows = np.arange(ground[0].size, dtype=np.int32).reshape(ground.shape[1:])
         self._ground = np.zeros((ground[0].size, 4))
         self._ground[:, : len(ground)] = ground.reshape(len(ground), -1).T
         self._ground[:, 1:] = self._ground[:, 1:] @ self._axes.T
-        self._table = xc_of_ground(self._ground, self._zunger)
+        self._table = xc_of_ground(self._ground, functional.constants)
 
     def __call__(self, change: Array, linear: bool = False) -> tuple[float, Array]:
         """The energy and the change of the potentials. `change` has the shape (spin up or both, x, y, z).
@@ -56,7 +56,7 @@ class Remainder:
             np.tile(self._rows, np.floor_divide(shape, self._rows.shape)).ravel(),
             fields.reshape(*fields.shape[:2], -1),
         )
-        energy = xc_remainder(flat, places, self._ground, self._table, self._axes, self._zunger, linear)
+        energy = xc_remainder(flat, places, self._ground, self._table, self._axes, self.functional.constants, linear)
         potentials = fields[:, 0]
         for axis in range(fields.shape[1] - 1):
             potentials -= _derivative(fields[:, 1 + axis], axis)

@@ -1,11 +1,31 @@
 """The compiled inner loops of the plane-wave machinery. Arrays are contiguous, and the band index runs fastest."""
 
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
 import numpy as np
 from numba import njit
 
 from minikcw.units import Array
 
-compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+
+
+@cache
+def _say_uncached() -> None:
+    print("No folder can hold compiled code, so each run compiles. Name one in NUMBA_CACHE_DIR.", file=sys.stderr)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compiled on first use, and kept beside the source or in the home folder where either may be written."""
+    try:
+        return njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        _say_uncached()
+        return njit(**_OPTIONS)(function)
+
 
 LANES = 4  # bands that are transformed together, one per SIMD lane
 

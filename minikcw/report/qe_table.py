@@ -1,7 +1,7 @@
 """The table of `minikcw validate`: its rows, their tolerances, and what a disagreement most likely means."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,61 +28,106 @@ _ROWS = {
     "KI eigenvalues (eV)": ("ki.eigenvalues_ev", "k,band"),
     "KI bands (eV)": ("bands.ki_ev", "k,band"),
 }
+# For each stage, causes with the facts of the run that they need. A sure one stands alone.
+_ROUGH = "pw.x's empty bands are not converged: they differ from ours. Set diago_full_acc in the SCF"
+_OLD = "this kcw.x is older than 7.2 and gives other numbers with PBE than 7.5, which minikcw follows"
+_SURE_CAUSES = {
+    "wannier": {
+        _ROUGH: "rough empty bands",
+        "minikcw is at a higher minimum of the spread than Wannier90. Take QE's with --qe-orbitals": "ours is higher",
+    },
+    "densities": {
+        _ROUGH: "rough empty bands",
+        "the orbitals of a degenerate level are mixed at random. Take QE's with --qe-orbitals": "degenerate",
+    },
+    "screening": {
+        "kcw.x's response diverged, since only its α is outside (0, 1]": "diverged",
+        _ROUGH: "rough empty bands",
+    },
+    "hamiltonian": {_ROUGH: "rough empty bands"},
+}
 _CAUSES = {
-    "scf": "the output was made with other settings or pseudopotentials than the input names, or it was edited.",
-    "dielectric": "ph.x ran on another ground state than the input with its prefix describes, or tr2_ph is too loose.",
-    "nscf": "pw.x's bands are not converged (set diago_full_acc), the nscf run used another density, or the output "
-    "was edited.",
-    "wannier": "Wannier90 stopped before its minimum (num_iter, dis_num_iter), or at another one.",
-    "densities": "kcw.x read other orbitals than the .win files describe (their order, or a stale U matrix).",
-    "screening": "kcw.x's response is not converged (tr2, niter, irr_bz), check_spread joined inequivalent orbitals, "
-    "eps.dat changed after the run, or an α was edited.",
-    "hamiltonian": "the ham run had other settings, α or orbitals than its input names, or the output was edited.",
-    "interpolation": "kcw.x used other Wannier centres (a stale _centres.xyz), or the output was edited.",
+    "scf": {"the output was made with other settings or pseudopotentials than the input names": ""},
+    "dielectric": {"ph.x ran on another ground state than the input with its prefix": "", "tr2_ph is too loose": ""},
+    "nscf": {"pw.x's bands are not converged (diago_thr_init)": "", "the run used another density": ""},
+    "wannier": {
+        "Wannier90 stopped before its minimum (num_iter), or at a higher one": "theirs is higher",
+        "its disentanglement is not converged (dis_num_iter)": "disentangled",
+        "the .amn file was made from other projections than the .win has": "projected",
+        "Wannier90 ran on other bands": "",
+    },
+    "densities": {
+        "kcw.x read other orbitals than the .win files describe (their order, or a stale U matrix)": "wannier",
+        "kcw.x read the states of another pw.x run": "canonical",
+        _OLD: "old gradient kernel",
+    },
+    "screening": {
+        _OLD: "old gradient kernel",
+        "kcw.x's response is not converged (tr2, niter)": "",
+        "irr_bz took a symmetry that the orbitals lack": "irr_bz",
+        "check_spread joined inequivalent orbitals": "check_spread",
+        "eps.dat changed after the run": "eps.dat",
+        "file_alpharef.txt changed after the run": "file_alpharef.txt",
+    },
+    "hamiltonian": {
+        "the ham run had other settings, α or orbitals than its input names": "",
+        _OLD: "old gradient kernel",
+    },
+    "interpolation": {"kcw.x used other Wannier centres (a stale _centres.xyz)": ""},
 }
 
 
 @dataclass
 class QeTable:
-    scale: float
-    scf_accuracy_ry: float  # pw.x's own estimate
-    has_gradient: bool
-    same_gauge: bool
-    verdict: Verdict = field(default_factory=lambda: Verdict(("QE", "minikcw")))
+    """Adds the rows of one calculation to the verdict. `label` tells them from those of others."""
 
-    def _tolerance(self, name: str, ours: Any) -> float:
+    verdict: Verdict
+    scale: float
+    label: str = ""
+    scf_accuracy_ry: float = 0.0  # pw.x's own estimate
+    has_gradient: bool = False
+    same_gauge: bool = False
+    facts: set[str] = field(default_factory=lambda: {""})
+
+    def tolerance(self, name: str, ours: Any) -> float:
         key = _ROWS[name][0]
         tolerance = TOLERANCES[key][1]
         if name == "α" and self.same_gauge:
-            return SAME_GAUGE_ALPHA
+            tolerance = SAME_GAUGE_ALPHA
         if name == "ε∞":
-            return max(tolerance, 2e-3 * np.max(ours))
+            tolerance = max(tolerance, 2e-3 * np.max(ours))
         if name == "total energy (Ry)":
-            return tolerance + self.scf_accuracy_ry
+            tolerance += self.scf_accuracy_ry
         if name.startswith("KI") and self.has_gradient:
             tolerance *= 3  # with a gradient kernel, kcw.x's own screen and ham runs differ by this much
         if _ROWS[name][1] == "k,band":  # levels are only as good as the density, whose error is the root of that
             tolerance += RYDBERG_EV * np.sqrt(self.scf_accuracy_ry)
-        return tolerance
+        return float(self.scale * tolerance)
 
     def add(self, name: str, theirs: Any, ours: Any) -> None:
         key, axes = _ROWS[name]
         stage = "scf" if name == "occupied levels (eV)" else TOLERANCES[key][0]
-        self.verdict.rows.append(worst_pair(stage, name, theirs, ours, self.scale * self._tolerance(name, ours), axes))
+        row = worst_pair(stage, name, theirs, ours, self.tolerance(name, ours), axes)
+        self.verdict.rows.append(replace(row, where=", ".join(filter(None, (self.label, row.where)))))
 
-    def add_levels(self, name: str, printed: list[tuple[Array, Array]], ours: Callable[[Array], Array]) -> None:
-        """Each of our levels at each printed k. Levels that QE printed beyond ours are not compared."""
+    def add_levels(self, name: str, printed: list[tuple[Array, Array]], ours: Sequence[Array | None]) -> None:
+        """Each of our levels at each printed k, where we have them. Those that QE printed beyond are not compared."""
         if printed:
-            computed = np.array([ours(k) for k, _ in printed])
-            theirs = np.full(computed.shape, np.inf)
+            theirs = np.full((len(printed), max(len(levels) for levels in ours if levels is not None)), np.inf)
             for row, (_, levels) in zip(theirs, printed, strict=True):
                 row[: len(levels)] = levels[: len(row)]
-            self.add(name, theirs, computed)
+            self.add(name, theirs, [row if own is None else own for row, own in zip(theirs, ours, strict=True)])
 
     def warn(self, *warnings: str) -> None:
         self.verdict.warnings += [warning for warning in warnings if warning not in self.verdict.warnings]
 
-    def close(self) -> Verdict:
-        if stage := self.verdict.first_disagreement:
-            self.verdict.likely_cause = self.verdict.likely_cause or _CAUSES[stage]
-        return self.verdict
+    def note(self, note: str) -> None:
+        self.verdict.notes += [note] * (note not in self.verdict.notes)
+
+    def likely_cause(self) -> str:
+        stage = self.verdict.first_disagreement or ""
+        sure, possible = (
+            [text for text, fact in table.get(stage, {}).items() if fact in self.facts]
+            for table in (_SURE_CAUSES, _CAUSES)
+        )
+        return f"{sure[0]}." if sure else ", or ".join([*possible, "the output was edited."])

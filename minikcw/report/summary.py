@@ -1,6 +1,7 @@
 """The main findings as tables of text, for the terminal and for the report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from minikcw.crystal.kmesh import centred
 from minikcw.crystal.symmetry import lattice_group
 from minikcw.io.results import OrbitalResult, Results, Spectrum
 from minikcw.report.terminal import duration
-from minikcw.units import Array
+from minikcw.units import DALTON_PER_ANGSTROM3_G_CM3, Array
 
 Table = list[list[str]]  # the first row is the heading
 _MOST_ROWS = 14  # of one table on the terminal
@@ -26,11 +27,22 @@ def mesh_text(mesh: Sequence[int]) -> str:
     return "×".join(map(str, mesh))
 
 
+def identity(formula: str, space_group: str, settings: Mapping[str, Any]) -> str:
+    """What the structure was understood to be. A misread file mostly shows here."""
+    from ase.data import atomic_masses, atomic_numbers
+
+    structure = settings["structure"]
+    mass = sum(atomic_masses[atomic_numbers.get(symbol, 0)] for symbol in structure["symbols"])
+    density = mass / abs(np.linalg.det(structure["cell_angstrom"])) * DALTON_PER_ANGSTROM3_G_CM3
+    is_molecule = settings["screening"]["coulomb"] == "martyna-tuckerman"
+    return f"{formula}, {space_group}, {density:#.3g} g/cm³" + " as a molecule in its box" * is_molecule
+
+
 def headline(results: Results) -> str:
     settings = results.input
     return (
-        f"{results.formula}, {results.space_group}, {results.dft.functional}, {settings['dft']['ecutwfc_ry']:g} Ry, "
-        f"kmesh {mesh_text(settings['kmesh'])}"
+        f"{identity(results.formula, results.space_group, settings)}, {results.dft.functional}, "
+        f"{settings['dft']['ecutwfc_ry']:g} Ry, kmesh {mesh_text(settings['kmesh'])}"
     )
 
 

@@ -23,6 +23,7 @@ class Block:
     num_orbitals: int | None = None  # where there are no trial orbitals. Default: one for each band
     adapt: bool = False  # windows and trial orbitals give way where they do not suit the mesh
     energy_weight: float = 0.0  # λ, in bohr²/Hartree²
+    noise: bool = False  # kicks take the orbitals off a saddle point
 
     @property
     def size(self) -> int:

@@ -137,22 +137,22 @@ def fresh_start(overlaps: Overlaps, gauge: Array, max_iterations: int, seed: int
 
 
 def localise(
-    overlaps: Overlaps, gauge: Array, guides: Array | None, max_iterations: int
+    overlaps: Overlaps, gauge: Array, guides: Array | None, max_iterations: int, noise: bool = False
 ) -> tuple[Array, Spread, Array]:
     """Minimise the spread. Returns the gauge, its spread and the total at each step of the last descent.
 
     Orbitals that start near `guides` go to the nearest minimum. Without guides, or if that descent ends in a vortex,
-    fresh starts take over until one is smooth.
+    fresh starts take over until one is smooth. With `noise` they are tried in any case, which leaves a saddle point.
     """
     if guides is None:
         best = fresh_start(overlaps, gauge, max_iterations)
     else:
         best = nearest_minimum(overlaps, gauge, guides, max_iterations)
     for seed in range(1, _FRESH_STARTS + 1):
-        if best.cost.is_smooth:
+        if best.cost.is_smooth and not noise:
             break
         other = fresh_start(overlaps, best.gauge, max_iterations, seed)
-        best = other if other.cost.total < 0.99 * best.cost.total else best
+        best = other if other.cost.total < (0.9999 if noise else 0.99) * best.cost.total else best
     if not best.converged:
         raise CalculationError(
             f"The spread did not reach a minimum in {max_iterations} iterations. Raise wannier.max_iterations."

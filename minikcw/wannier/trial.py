@@ -54,6 +54,7 @@ class TrialOrbital:
     radial: Hydrogenic | PseudoAtomic
     axes: Array
     label: str
+    normalized: bool = False  # at each k anew, as pw2wannier90.x did before version 7.2
 
 
 def project(model: Model, bands: MeshBands, trials: Sequence[TrialOrbital]) -> Array:
@@ -73,6 +74,8 @@ def project(model: Model, bands: MeshBands, trials: Sequence[TrialOrbital]) -> A
                     harmonics[key] = real_harmonics(l, vectors @ trial.axes.T).T.copy()
                 column += c * (-1j) ** l * (radials[trial.radial, l] * harmonics[key][m])
             column *= basis.phases(trial.centre)
+            if trial.normalized:
+                column *= np.sqrt(model.structure.volume) / np.linalg.norm(column)
         return columns.T / np.sqrt(model.structure.volume)
 
     def at_k(index: int) -> Array:

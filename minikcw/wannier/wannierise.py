@@ -47,7 +47,7 @@ def wannierise(block: Block, geometry: MeshGeometry, projections: Array, max_ite
         overlaps = geometry.overlaps.of_bands(block.bands).in_gauge(subspace)
         gauge, guides = _start(block, geometry, subspace, dagger(subspace) @ projections)
         if block.localize or guides is None:
-            gauge, result, history = localise(overlaps, gauge, guides, max_iterations)
+            gauge, result, history = localise(overlaps, gauge, guides, max_iterations, block.noise)
         else:
             result, history = spread(overlaps.in_gauge(gauge), guides), np.zeros(0)
         if block.localize and block.energy_weight and block.size > 1:

@@ -14,7 +14,7 @@ from minikcw.errors import InputError
 from minikcw.io.files import write_atomically
 from minikcw.io.input import load_settings
 from minikcw.io.results import Results
-from minikcw.report.summary import aligned, mesh_text
+from minikcw.report.summary import aligned, identity, mesh_text
 from minikcw.workflow.plan import make_plan
 from minikcw.workflow.run import run
 
@@ -65,7 +65,8 @@ class Series:
             table.append(
                 [row[self.variable], *gaps, "  ".join(f"{a:.4f}" for a in row["alphas"]), f"{row['seconds']:.0f}"]
             )
-        return aligned(table)
+        names = (identity(result.formula, result.space_group, result.input) for result in self.results.values())
+        return "\n".join([*dict.fromkeys(names), aligned(table)])
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         from minikcw.report import plots

@@ -1,12 +1,11 @@
 """An estimate of a job's time and memory, made from its sizes before any work starts."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import psutil
 
 from minikcw.errors import InputError
+from minikcw.machine import available_memory
 from minikcw.planewaves.loops import LANES
 from minikcw.workflow.plan import Plan
 
@@ -34,7 +33,10 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     # Grids are sized from the cell alone, because building a basis that is too large is what must not happen.
     least = float(np.prod(2 * model.wave_radius * np.linalg.norm(model.structure.cell, axis=1) / np.pi))
     full = 1.3 * least
-    coarse = full / (2 if settings.dft.functional == "pbe" else 5)
+    sphere = least * (model.density_radius / (2 * model.wave_radius)) ** 3  # the box around the density's waves
+    dense = max(sphere, float(np.prod(model.fixed_grid or 0)) / 1.3)
+    has_gradient = model.functional.has_gradient
+    coarse = full / (2 if has_gradient else 5)
     coarse = coarse if model.shortcuts.coarse_grid and not model.isolated else full
     order, nk = len(model.symmetry), len(plan.mesh)
     word = np.dtype(model.shortcuts.dtype).itemsize
@@ -63,7 +65,7 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
         shared = padded * (1.1 * coarse + waves) + (projectors + bands + 4) * waves
         needs.append(nk * word * (shared + workers * 5 * padded * waves))
     if with_screening and is_whole:
-        cells, fields = int(np.prod(plan.small_cell)), 1 + 3 * (settings.dft.functional == "pbe")
+        cells, fields = int(np.prod(plan.small_cell)), 1 + 3 * has_gradient
         distinct = max(orbitals / min(order / 2, 4), 2)
         columns, points = cells * occupied, cells * coarse
         # Two spins of real orbitals, two in a transform. Products among them outgrow the rest in a large cell.
@@ -76,25 +78,16 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     if settings.bands.smooth and plan.path:
         points = irreducible(8 * nk) + len(plan.path.kpoints) + 60
         seconds += points * bands * 8 * step(2, full, 2 * projectors + 10 * bands)
-    grids = (20 + 25 * (settings.dft.functional == "pbe") + 12 * workers + order) * 16 * least
+    seconds += workers * 12 * (dense - least) * (1 + 3 * has_gradient) * 4 * _SECONDS_PER_XC_POINT  # on one core
+    grids = 16 * ((20 + 25 * has_gradient) * dense + order * sphere + 12 * workers * least)
     return Cost(2 + seconds / workers, _BASE_BYTES + 1.15 * (grids + stored + max(needs)))
-
-
-def available_memory() -> float:
-    """Free memory, or a container's limit if that is lower."""
-    free = float(psutil.virtual_memory().available + psutil.Process().memory_info().rss)
-    try:
-        return min(free, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
 
 
 def require_room(cost: Cost, processes: int = 1) -> None:
     """`processes` is the number of MPI ranks that share this machine."""
-    needed, available = cost.bytes * processes, available_memory()
-    if needed > available:
+    if (needed := cost.bytes * processes) > (available := available_memory(processes) * processes):
         raise InputError(
             f"This job needs about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB are available. "
             "Memory grows with the number of k-points and as the cutoff to the power 3/2: reduce kmesh, dft.scf_kmesh, "
-            "dft.ecutwfc_ry or --workers, or use --quality quick."
+            "dft.ecutwfc_ry, dft.ecutrho_ry, dft.fft_grid or --workers, or use --quality quick."
         )

@@ -25,11 +25,12 @@ def _numbers(flags: Sequence[bool]) -> str:
 def _unsafe_second_order(results: Results) -> Iterator[str]:
     """The gradient terms of a kernel are large at any low density, so with those no empty orbital is safe."""
     differences = [orbital.frozen_difference_ev for orbital in results.orbitals]
-    has_gradient = results.input["dft"]["functional"] == "pbe"
+    has_gradient = results.input["dft"]["functional"] != "lda"
     if any(unsafe := [d is not None and (has_gradient or abs(d) > FROZEN_DIFFERENCE_EV) for d in differences]):
         largest = max((d for d in differences if d is not None), key=abs)
+        functional = f" with {results.dft.functional}" * has_gradient
         yield (
-            f"Second order is not safe for the empty o{_numbers(unsafe)}{' with PBE' * has_gradient}: before any "
+            f"Second order is not safe for the empty o{_numbers(unsafe)}{functional}: before any "
             f"relaxation, a whole electron moves the level by {largest:+.2f} eV. Use --order full."
         )
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from minikcw import parallel
+from minikcw import machine, parallel
 from minikcw.errors import InputError
 from minikcw.koopmans.screening import Response, ScreeningProblem
 from minikcw.koopmans.whole import WholeElectronProblem
@@ -23,6 +23,7 @@ _WAKE, _RESPONSE = 1, 2
 class Ranks:
     communicator: Any
     on_this_machine: int
+    cores: int = 1  # this rank's share
 
     @property
     def is_root(self) -> bool:
@@ -41,18 +42,25 @@ class Ranks:
 
 def mpi_ranks() -> Ranks | None:
     """The ranks, if this process was started as one of several by an MPI launcher."""
-    if parallel.launched_ranks() == 1:
+    if not (variable := machine.launcher()):
         return None
+    started = f"{variable} says that this is one of {parallel.launched_ranks()} MPI ranks"
     try:
         from mpi4py import MPI
         from mpi4py.util import pkl5
     except (ImportError, RuntimeError):
         raise InputError(
-            "Running under mpirun needs mpi4py and an MPI library: install minikcw's extra [mpi]."
+            f"{started}, which needs mpi4py and an MPI library. Install minikcw's extra [mpi], or give --no-mpi to run "
+            "alone."
         ) from None
     if MPI.COMM_WORLD.size == 1:
-        raise InputError("mpi4py uses another MPI library than this mpirun. Start the job with that library's mpirun.")
-    return Ranks(pkl5.Intracomm(MPI.COMM_WORLD), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size)
+        raise InputError(
+            f"{started}, but mpi4py finds no others. Start the job with the mpirun of mpi4py's own MPI library, or "
+            "give --no-mpi to run alone."
+        )
+    own = machine.core_numbers()
+    everyones = MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).allgather(own)
+    return Ranks(pkl5.Intracomm(MPI.COMM_WORLD), len(everyones), machine.share_of_cores(own, everyones))
 
 
 def deal(costs: dict[Task, int], hands: int) -> list[list[Task]]:

@@ -6,19 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from minikcw import progress
 from minikcw.errors import InputError
 from minikcw.io.files import write_atomically
 from minikcw.io.pseudo_table import pseudo_path
-from minikcw.io.qe.write import qe_files
+from minikcw.io.qe.write import qe_files, version_needed
 from minikcw.io.text import read_bytes
 from minikcw.wannier.blocks import Block, adapted
 from minikcw.wannier.columns import selected_columns
+from minikcw.wannier.overlaps import choose_stencil
 from minikcw.wannier.projections import parse_projections
 from minikcw.wannier.trial import PseudoAtomic, project
 from minikcw.workflow.plan import make_block
 from minikcw.workflow.revise import settled
 from minikcw.workflow.run import open_stages
 from minikcw.workflow.stages import Stages
+
+_MOST_NEIGHBOURS = 12
 
 
 def _explicit(stages: Stages, index: int) -> Block:
@@ -66,7 +70,11 @@ def export_qe(
         original = pseudo_path(symbol, settings.dft.functional, pseudo_dir, settings.dft.pseudo_files)
         write_atomically(folder / "pseudo" / f"{symbol}.upf", read_bytes(original))
 
+    progress.note(f"The kcw.x inputs need Quantum ESPRESSO {version_needed(model, stages.plan.mesh)} or later.")
+    neighbours = len(choose_stencil(model.structure.reciprocal, stages.plan.mesh).weights) if blocks else 0
     differences = {
+        f"This kmesh gives each point {neighbours} neighbours, and Wannier90 3.1 stops at more than "
+        f"{_MOST_NEIGHBOURS}. Choose a mesh with more even spacings.": neighbours > _MOST_NEIGHBOURS,
         "Wannier90 has no pseudo-atomic trial orbitals, so hydrogen-like ones stand in: projected blocks will differ "
         "a little.": any(isinstance(trial.radial, PseudoAtomic) for block in blocks for trial in block.trials),
         "Blocks without projections start from narrow s functions in Wannier90, and may reach another minimum.": any(

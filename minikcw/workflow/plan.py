@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from minikcw import limits
-from minikcw.crystal.checks import SYMMETRY_ANGSTROM, check_structure, standard_primitive, symmetrised
+from minikcw.crystal.checks import SYMMETRY_ANGSTROM, check_structure, space_group_name, standard_primitive, symmetrised
 from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import shortest_vector
 from minikcw.crystal.path import BandPath, named_path
 from minikcw.crystal.structure import Structure
+from minikcw.crystal.symmetry import TOLERANCE
 from minikcw.dft.model import Model
 from minikcw.dft.pseudopotential import Pseudopotential
 from minikcw.errors import InputError
@@ -21,6 +22,7 @@ from minikcw.io.pseudo_table import load_pseudopotentials
 from minikcw.io.settings import METHODS, BlockSettings, Settings
 from minikcw.koopmans.small_cell import small_shape
 from minikcw.planewaves.fft import triple
+from minikcw.report.summary import identity
 from minikcw.shortcuts import Shortcuts
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array, Triple
 from minikcw.wannier.blocks import Block
@@ -47,6 +49,11 @@ class Plan:
     path: BandPath | None
     notes: tuple[str, ...]
     automatic: frozenset[str] = frozenset()  # which of kmesh and num_bands the input left open
+
+    @property
+    def understood(self) -> str:
+        structure = self.model.structure
+        return identity(formula(structure), space_group_name(structure, TOLERANCE), self.settings.model_dump())
 
     @property
     def mesh(self) -> KMesh:
@@ -122,7 +129,7 @@ def make_plan(settings: Settings) -> Plan:
     orbitals = settings.wannier.orbitals or ("canonical" if isolated and not settings.wannier.blocks else "wannier")
     changes: dict[str, Any] = {
         "ecutwfc_ry": cutoff,
-        "functional": "pbe" if pseudos[structure.symbols[0]].functional == "pbe" else "lda",
+        "functional": pseudos[structure.symbols[0]].functional.removesuffix("-pz"),
         "num_bands": dft.num_bands or _choose_num_bands(settings, model, orbitals),
     }
     if not dft.scf_kpoints:
@@ -213,6 +220,11 @@ def _choose_cutoff(pseudos: dict[str, Pseudopotential], quality: str) -> float:
             f"The pseudopotential of {min(cutoffs, key=cutoffs.__getitem__)} has neither orbitals nor a suggested "
             "cutoff to go by. Set dft.ecutwfc_ry."
         )
+    if cutoffs[hardest := max(cutoffs, key=cutoffs.__getitem__)] > limits.ECUTWFC_RY:
+        raise InputError(
+            f"The pseudopotential of {hardest} is so hard that {quality} quality needs more than the limit of "
+            f"{limits.ECUTWFC_RY:g} Ry. Use a softer one, or set dft.ecutwfc_ry."
+        )
     return float(max(LEAST_CUTOFF_RY[quality], 2 * np.ceil(max(cutoffs.values()) / 2)))
 
 
@@ -257,6 +269,7 @@ def make_block(block: BlockSettings, model: Model, zero: float, energy_weight: f
         frozen=(level(block.frozen_min_ev, -np.inf), level(block.frozen_max_ev, -np.inf)),
         num_orbitals=block.num_orbitals,
         adapt=block.adapt,
+        noise=block.noise,
         energy_weight=energy_weight * HARTREE_EV**2,
     )
 

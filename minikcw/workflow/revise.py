@@ -4,9 +4,10 @@ import numpy as np
 
 from minikcw import parallel, progress
 from minikcw.dft.bands import DEGENERATE
+from minikcw.machine import available_memory
 from minikcw.report.summary import mesh_text
 from minikcw.wannier.localise import largest_spread
-from minikcw.workflow.cost import available_memory, estimate
+from minikcw.workflow.cost import estimate
 from minikcw.workflow.plan import finer_mesh
 from minikcw.workflow.stages import Stages
 

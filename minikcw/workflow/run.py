@@ -52,13 +52,14 @@ def run_on_ranks(
     workers: int | None,
     stop_after: str | None,
     painter: Painter | None,
+    alone: bool = False,
     **changes: Any,
 ) -> Result | None:
     """Like `run`, but under an MPI launcher all ranks share the screening, and only rank 0 gets the result."""
-    ranks = mpi_ranks()
+    ranks = None if alone else mpi_ranks()
     if ranks is None:
         return _run(source, out, workers, stop_after, changes, painter=painter)
-    workers = workers or max(parallel.available_cores() // ranks.on_this_machine, 1)
+    workers = workers or ranks.cores
     try:
         if not ranks.is_root:
             with parallel.workers(workers):
@@ -92,11 +93,13 @@ def open_stages(
         plan = make_plan(load_settings(source, **changes))
         cost = estimate(plan, parallel.worker_count(), with_screening)
         require_room(cost, ranks.on_this_machine if ranks else 1)
+        progress.note(plan.understood)
         for note in (*plan.notes, f"Estimated: {duration(cost.seconds)} and {cost.bytes / 1e9:.1f} GB of memory."):
             progress.note(note)
-        if out is not None:
-            stack.enter_context(exclusive(Path(out)))
-        yield Stages(plan, Checkpoint(None if out is None else Path(out, "checkpoint")), ranks)
+        checkpoint = Checkpoint(None if out is None else Path(out, "checkpoint"))
+        if out is not None and not stack.enter_context(exclusive(Path(out))):
+            checkpoint.warn(f"The file system of {out} has no locks. Take care to run only one job in that folder.")
+        yield Stages(plan, checkpoint, ranks)
 
 
 def advance_to(stages: Stages, last: str | None) -> None:

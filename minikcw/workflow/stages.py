@@ -42,6 +42,7 @@ T = TypeVar("T")
 _LATER_KEYS = {
     "num_orbitals": None,
     "adapt": False,
+    "noise": False,
     "interstitials": True,
     "symmetrize": False,
     "order": "second",
@@ -122,10 +123,11 @@ class Stages:
     @cached_property
     def ground_state(self) -> GroundState:
         points, weights = self.plan.scf_points
-        limit = self.plan.settings.dft.max_iterations
+        dft = self.plan.settings.dft
         return self._step(
-            "scf", "ground_state", [], [points, weights], GroundState, lambda: scf(self.model, points, weights, limit)
-        )
+            "scf", "ground_state", [], [points, weights, *["no stars"] * (not dft.scf_stars)], GroundState,
+            lambda: scf(self.model, points, weights, dft.max_iterations, dft.scf_stars),
+        )  # fmt: skip
 
     @cached_property
     def kohn_sham(self) -> KohnSham:

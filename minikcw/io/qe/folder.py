@@ -1,11 +1,12 @@
-"""Finding the parts of a Quantum ESPRESSO run in a folder, by what the files hold and not by their names."""
+"""Finding the runs of Quantum ESPRESSO in a folder, by what the files hold and not by their names."""
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from minikcw import limits
 from minikcw.errors import InputError
@@ -18,13 +19,50 @@ from minikcw.io.text import decode, read_text
 _MOST_FILES = 100_000
 _HEAD = 20_000  # bytes that are enough to tell what a file is
 
+Input = TypeVar("Input")
 OutputKind = TypeVar("OutputKind", bound=Output)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PwRun:
     input: PwInput
     output: PwOutput
+
+    @property
+    def path(self) -> Path:
+        return self.input.file.path
+
+
+@dataclass(frozen=True, eq=False)
+class WannierRun:
+    input: Win
+    outputs: list[WannierOutput]  # several where nothing but their numbers tells them apart; may be empty
+
+    @property
+    def path(self) -> Path:
+        return self.input.path
+
+
+@dataclass(frozen=True, eq=False)
+class KcwRun:
+    input: NamelistFile
+    outputs: list[KcwOutput]  # the likeliest first; may be empty
+
+    @property
+    def path(self) -> Path:
+        return self.input.path
+
+    @property
+    def calculation(self) -> str:
+        return self.input.word("calculation", "")
+
+    @property
+    def prefix(self) -> str:
+        return self.input.text("prefix", "pwscf")
+
+    @property
+    def mesh(self) -> tuple[int, ...]:
+        return _kcw_mesh(self.input)
 
 
 @dataclass
@@ -33,61 +71,103 @@ class QeFolder:
     files: list[Path] = field(default_factory=list)
     pw_inputs: list[PwInput] = field(default_factory=list)
     pw_outputs: list[PwOutput] = field(default_factory=list)
+    ph_inputs: list[NamelistFile] = field(default_factory=list)
     ph_outputs: list[PhOutput] = field(default_factory=list)
     wins: list[Win] = field(default_factory=list)
     wouts: list[WannierOutput] = field(default_factory=list)
+    pw2wannier_inputs: list[NamelistFile] = field(default_factory=list)
+    pw2wannier_outputs: list[Output] = field(default_factory=list)
     kcw_inputs: list[NamelistFile] = field(default_factory=list)
     kcw_outputs: list[KcwOutput] = field(default_factory=list)
+    unreadable: dict[Path, InputError] = field(default_factory=dict)
 
-    def pw_runs(self, calculation: str, prefix: str | None = None) -> list[PwRun]:
-        """The inputs of this kind that have an output, those of the KI calculation first."""
-        runs = []
-        for pw in self.pw_inputs:
-            if pw.calculation == calculation and prefix in (None, pw.prefix):
-                outputs = [
-                    output
-                    for output in self.pw_outputs
-                    if output.is_scf == (calculation == "scf") and output.prefix in (pw.prefix, "")
-                ]
-                runs += [PwRun(pw, _closest(outputs, pw.file.path))] if outputs else []
-        followed = [file.get("prefix", "pwscf") for file in self.kcw_inputs]
-        followed += [pw.prefix for pw in self.pw_inputs if pw.calculation == "nscf"]
-        return sorted(runs, key=lambda run: (run.input.prefix not in followed, -run.input.file.get("nspin", 1)))
+    @cached_property
+    def pw_runs(self) -> list[PwRun]:
+        """The inputs that have an output."""
+        found = _outputs_of(self.pw_inputs, self.pw_outputs, lambda pw: pw.file.path, _pw_fit)
+        return [PwRun(pw, outputs[0]) for pw, outputs in zip(self.pw_inputs, found, strict=True) if outputs]
 
-    def kcw_input(self, calculation: str) -> NamelistFile | None:
-        return next((file for file in self.kcw_inputs if file.word("calculation", "") == calculation), None)
+    @cached_property
+    def wannier_runs(self) -> list[WannierRun]:
+        found = _outputs_of(self.wins, self.wouts, lambda win: win.path, _wannier_fit)
+        return [WannierRun(win, _beside(win.path, outputs)) for win, outputs in zip(self.wins, found, strict=True)]
 
-    def kcw_outputs_of(self, calculation: str) -> list[KcwOutput]:
-        return [output for output in self.kcw_outputs if output.calculation == calculation]
-
-    def blocks(self) -> list[Win]:
-        """One input for each range of bands, from the lowest up. Of several, the one with an output beside it."""
-        beside = {output.path.with_suffix("") for output in self.wouts}
-        ranked = sorted(self.wins, key=lambda win: (not win.spin_down, win.path.with_suffix("") in beside))
-        return [win for _, win in sorted({win.block["bands"]: win for win in ranked}.items())]
-
-    def output_of(self, win: Win, invariant_spread: float) -> WannierOutput | None:
-        """The one of the same name. Where the files were renamed, the one nearest to this Ω_I (Å²)."""
-        fitting = [output for output in self.wouts if len(output.spreads) == win.num_wann]
-        if any(other.path.with_suffix(".wout") in self.files for other in self.wins):
-            fitting = [output for output in fitting if output.path.with_suffix("") == win.path.with_suffix("")]
-        return min(fitting, key=lambda output: abs(output.invariant_spread - invariant_spread), default=None)
+    @cached_property
+    def kcw_runs(self) -> list[KcwRun]:
+        found = _outputs_of(self.kcw_inputs, self.kcw_outputs, lambda file: file.path, _kcw_fit)
+        return list(map(KcwRun, self.kcw_inputs, found))
 
     def named(self, name: str, near: Path) -> Path | None:
         """A file that a program opens by a fixed name, preferably beside that program's input."""
         matches = [path for path in self.files if path.name == name]
-        return min(matches, key=lambda path: path.parent != near.parent, default=None)
+        return min(matches, key=lambda path: distance(path, near), default=None)
 
 
-def _closest(outputs: Sequence[OutputKind], source: Path) -> OutputKind:
-    """The output most likely to belong to an input: the one that names it, shares its folder, or shares its stem."""
+def distance(first: Path, second: Path) -> int:
+    """How many folders only one of two files lies in. So run/occ/ is near to run/reference/occ/."""
+    return len(set(first.parent.parts) ^ set(second.parent.parts))
 
-    def likeness(output: Output) -> tuple[bool, ...]:
-        names_it = bool(re.search(rf"Reading input from (\S*/)?{re.escape(source.name)}\s", output.text[:_HEAD]))
-        same_stem = output.path.name.split(".")[0] == source.name.split(".")[0]
-        return output.path.parent == source.parent, names_it, same_stem, "JOB DONE" in output.text[-2000:]
 
-    return max(outputs, key=likeness)
+def _beside(path: Path, outputs: list[WannierOutput]) -> list[WannierOutput]:
+    return [output for output in outputs if output.path.stem == path.stem][:1] or outputs
+
+
+def _outputs_of(
+    inputs: Sequence[Input],
+    outputs: Sequence[OutputKind],
+    path_of: Callable[[Input], Path],
+    fit: Callable[[Input, OutputKind], list[bool] | None],
+) -> list[list[OutputKind]]:
+    """Each output goes to the input that most likely made it, so an input that was never run gets none.
+
+    `fit` is None for another kind of run, and otherwise says which of the settings that the output prints agree.
+    """
+    found: list[list[tuple[Any, OutputKind]]] = [[] for _ in inputs]
+    for output in outputs:
+        scores = {}
+        for i, given in enumerate(inputs):
+            if (agreed := fit(given, output)) is not None:
+                path = path_of(given)
+                named = re.search(rf"Reading input from (\S*/)?{re.escape(path.name)}\s", output.text[:_HEAD])
+                by_name = bool(named) or output.path.stem == path.stem or path.name in output.path.name
+                scores[i] = (-agreed.count(False), by_name, -distance(path, output.path))
+        for i, score in scores.items():
+            if score == max(scores.values()):
+                found[i].append(((score, "JOB DONE" in output.text[-2000:]), output))
+    return [[output for _, output in sorted(own, key=lambda pair: pair[0], reverse=True)] for own in found]
+
+
+def _pw_fit(pw: PwInput, output: PwOutput) -> list[bool] | None:
+    if (pw.calculation not in ("nscf", "bands")) != output.is_scf or output.prefix not in (pw.prefix, ""):
+        return None
+    system = pw.file.namelists.get("system", {})
+    printed = {
+        "ecutwfc": output.last(r"kinetic-energy cutoff +="),
+        "nat": next(iter(output.integers(r"number of atoms/cell +=")), None),
+        "nbnd": next(iter(output.integers(r"number of Kohn-Sham states *=")), None),
+    }
+    agreed = [system[key] == value for key, value in printed.items() if key in system]
+    return [*agreed, output.moves_atoms == (pw.calculation not in ("scf", "nscf", "bands"))]
+
+
+def _wannier_fit(win: Win, output: WannierOutput) -> list[bool] | None:
+    if output.integers("Number of Wannier Functions +:") not in ((), (win.num_wann,)):
+        return None
+    if output.integers("Grid size =")[:3] not in ((), win.mesh):
+        return None
+    return [output.integers("Number of input Bloch states +:") == (len(win.bands),)]
+
+
+def _kcw_mesh(file: NamelistFile) -> tuple[int, ...]:
+    return tuple(max(file.get(f"mp{i}", 1), 1) for i in (1, 2, 3))
+
+
+def _kcw_fit(file: NamelistFile, output: KcwOutput) -> list[bool] | None:
+    mesh = tuple(max(side, 1) for side in output.integers("# MP grid +="))
+    if output.calculation != file.word("calculation", "") or mesh not in ((), _kcw_mesh(file)):
+        return None
+    flags = {key: re.search(rf"# {key} += +([TF])", output.text) for key in ("kcw_at_ks", "l_vcut", "lrpa")}
+    return [(found[1] == "T") == file.get(key, key == "kcw_at_ks") for key, found in flags.items() if found]
 
 
 def scan(path: Path) -> QeFolder:
@@ -101,7 +181,10 @@ def scan(path: Path) -> QeFolder:
             raise InputError(f"{path} holds more than {_MOST_FILES} files. Give the folder of one run.")
     for file in folder.files:
         if os.access(file, os.R_OK) and file.stat().st_size <= limits.FILE_BYTES:
-            _sort_in(folder, file)
+            try:
+                _sort_in(folder, file)
+            except InputError as error:
+                folder.unreadable[file] = error
     return folder
 
 
@@ -115,7 +198,8 @@ def _sort_in(folder: QeFolder, path: Path) -> None:
     def text() -> str:
         return read_text(path, limits.FILE_BYTES)
 
-    if "\0" in head or has(r"\A#!|<<-? *['\"]?EOF|<UPF |<PP_INFO"):  # binary files, job scripts, pseudopotentials
+    # Binary files, job scripts, pseudopotentials, and notes that quote an input.
+    if "\0" in head or has(r"\A#!|<<-? *['\"]?EOF|<UPF |<PP_INFO|^ *```") or path.suffix in (".ipynb", ".py", ".rst"):
         return
     if has(r"Program PWSCF v"):
         folder.pw_outputs.append(PwOutput(path, text()))
@@ -123,11 +207,19 @@ def _sort_in(folder: QeFolder, path: Path) -> None:
         folder.ph_outputs.append(PhOutput(path, text()))
     elif has(r"Program KCW v"):
         folder.kcw_outputs.append(KcwOutput(path, text()))
+    elif has(r"Program PW2WANNIER v"):
+        folder.pw2wannier_outputs.append(Output(path, head))
     elif has(r"\| +WANNIER90 +\|"):
         folder.wouts += [output for output in [WannierOutput(path, text())] if "Final State" in output.text]
     elif has(r"^[ \t]*&system\b"):
         folder.pw_inputs.append(PwInput(read_namelists(path)))
+    elif has(r"^[ \t]*&inputph\b"):
+        folder.ph_inputs.append(read_namelists(path))
+    elif has(r"^[ \t]*&inputpp\b") and has(r"\bseedname\b"):
+        folder.pw2wannier_inputs.append(read_namelists(path))
     elif has(r"^[ \t]*&control\b") and has(r"""calculation\s*=\s*['"](screen|ham|wann2kcw)"""):
         folder.kcw_inputs.append(read_namelists(path))
-    elif has(r"^[ \t]*num_wann[ \t:=]+\d") or has(r"^[ \t]*begin[ \t]*(unit_cell_cart|atoms_frac|atoms_cart)"):
+    elif not has(r"^[ \t]*&\w") and has(
+        r"^[ \t]*(num_wann[ \t:=]+\d|begin[ \t]*(unit_cell_cart|atoms_frac|atoms_cart))"
+    ):
         folder.wins.append(read_win(path))

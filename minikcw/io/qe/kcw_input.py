@@ -8,25 +8,18 @@ import numpy as np
 
 from minikcw.errors import InputError
 from minikcw.io import fortran
-from minikcw.io.qe.folder import QeFolder
-from minikcw.io.qe.namelist import NamelistFile
+from minikcw.io.qe.folder import KcwRun, QeFolder
+from minikcw.io.qe.keys import KCW
 from minikcw.io.text import read_text
 from minikcw.units import Array
 
 _NO_SCREENED_TERM = 9e5  # an ε so large that M(ε) vanishes
-_UNSUPPORTED = {
-    "kipz_corr": "the KIPZ correction",
-    "l_alpha_corr": "a correction to α beyond second order",
-    "qp_symm": "a symmetrised quasiparticle potential",
-    "fix_orb": "a frozen orbital in the response",
-    "homo_only": "the highest level alone",
-    "l_unique_manifold": "orbitals that mix occupied and empty states",
-}
 
 
-def dielectric_used(file: NamelistFile, folder: QeFolder) -> Array | None:
-    """eps.dat takes precedence over eps_inf."""
-    if path := folder.named("eps.dat", file.path):
+def dielectric_used(run: KcwRun, folder: QeFolder) -> Array | None:
+    """eps.dat takes precedence over eps_inf, unless the output shows that it was not there for this run."""
+    file, went_without = run.input, any(output.lacks_eps_file for output in run.outputs)
+    if not went_without and (path := folder.named("eps.dat", file.path)):
         try:
             return fortran.numbers(read_text(path))[:9].reshape(3, 3)
         except ValueError:
@@ -34,23 +27,23 @@ def dielectric_used(file: NamelistFile, folder: QeFolder) -> Array | None:
     return np.eye(3) * file.get("eps_inf", 1.0) if file.get("eps_inf", 1.0) != 1 else None
 
 
-def screening_keys(file: NamelistFile, folder: QeFolder, nspin: int, isolated: bool) -> dict[str, Any]:
-    for key, meaning in _UNSUPPORTED.items():
-        if file.get(key, False):
-            raise file.unsupported(key, meaning)
+def screening_keys(run: KcwRun, folder: QeFolder, nspin: int, isolated: bool) -> dict[str, Any]:
+    file = run.input
+    file.check_keys(KCW)
     if (file.word("assume_isolated", "none") != "none") != isolated:
         raise file.unsupported("an assume_isolated that differs from pw.x's", "two kinds of boundary conditions")
     keys = {"rpa": file.get("lrpa", False), "spin_channel": nspin == 2, "coulomb": "none", "eps_inf": None}
     if isolated:
         keys["coulomb"] = "martyna-tuckerman"
     elif file.get("l_vcut", False):
-        tensor = dielectric_used(file, folder)
+        tensor = dielectric_used(run, folder)
         keys |= {"coulomb": "gygi-baldereschi", "eps_inf": _NO_SCREENED_TERM if tensor is None else tensor}
     return keys
 
 
-def caveats(file: NamelistFile, folder: QeFolder, nspin: int, isolated: bool) -> Iterator[str]:
+def caveats(run: KcwRun, folder: QeFolder, nspin: int, isolated: bool) -> Iterator[str]:
     """Settings that we follow for the comparison, and that make kcw.x's result differ from the method's."""
+    file = run.input
     if nspin == 1:
         yield (
             "nspin = 1 drops the spin channel of the kernel, which changes α, and kcw.x 7.5 then also leaves out the "
@@ -59,7 +52,7 @@ def caveats(file: NamelistFile, folder: QeFolder, nspin: int, isolated: bool) ->
     if not isolated and not file.get("l_vcut", False):
         yield "l_vcut is off, so the Coulomb terms converge only slowly with the mesh. Set l_vcut and eps_inf."
     elif not isolated and file.word("calculation", "") == "screen":
-        tensor = dielectric_used(file, folder)
+        tensor = dielectric_used(run, folder)
         if tensor is None:
             yield "l_vcut is on without eps_inf or eps.dat, so the screened term gets no correction. Give one of them."
         elif np.abs(tensor - np.diag(tensor.diagonal())).max() > 1e-3:

@@ -1,179 +1,176 @@
-"""The JSON input of the `koopmans` package, for its DFPT method."""
+"""The JSON input of the `koopmans` package, for a single KI calculation, in the keys of our input."""
 
-import json
-import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from minikcw import progress
-from minikcw.errors import InputError
 from minikcw.io.pseudo_table import load_pseudopotentials
-from minikcw.io.qe.bravais import bravais_cell
+from minikcw.io.qe.kcw_input import read_alphas
+from minikcw.io.qe.keys import Keys, is_off
+from minikcw.io.qe.koopmans_atoms import projection_line, read_atoms, read_pseudopotentials
+from minikcw.io.qe.koopmans_layout import Layout, check_keys, check_w90, read_layout, table_of
 from minikcw.io.qe.namelist import NamelistFile
 from minikcw.io.qe.pw_input import PwInput
-from minikcw.io.qe.win import WINDOW_KEYS
-from minikcw.io.symbols import element_of
-from minikcw.io.text import read_text
-from minikcw.units import BOHR_ANGSTROM
+from minikcw.io.qe.win import WINDOW_KEYS, with_places
+from minikcw.io.text import parse_json, read_text
 from minikcw.wannier.projections import count_orbitals
 
-# What each key must be, where it is given, for the calculation to be one that we can do.
-_REQUIRED = {
-    "task": "singlepoint", "functional": "ki", "method": "dfpt", "spin_polarized": False, "mp_correction": False,
-    "converge": False, "dfpt_coarse_grid": None, "orbital_groups": None, "alpha_from_file": False, "eps_cavity": None,
-    "kipz_corr": False, "l_alpha_corr": False, "l_unique_manifold": False, "auto_projections": False,
-    "exclude_bands": None, "offset_nscf": None,
-}  # fmt: skip
+_LOCALISED = ("mlwfs", "projwfs")
 
 
 def read_koopmans_json(path: Path) -> dict[str, Any]:
-    """The same calculation, in the keys of our input."""
-    try:
-        return _convert(json.loads(read_text(path)), path)
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as reason:
-        raise InputError(
-            f"Cannot read {path} as an input of the koopmans package ({type(reason).__name__}: {str(reason)[:100]}). "
-            "Correct that entry."
-        ) from None
-
-
-def _flattened(table: dict[str, Any]) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        flat |= _flattened(value) if isinstance(value, dict) else {key.lower(): value}
-    return flat
-
-
-def _convert(data: dict[str, Any], path: Path) -> dict[str, Any]:
-    workflow, calculators = {"method": "dscf"} | data.get("workflow", {}), data.get("calculator_parameters", {})
-    kpoints, options = data.get("kpoints", {}), _flattened(calculators)
-    for key, value in (options | kpoints | workflow).items():
-        if key in _REQUIRED and value != _REQUIRED[key]:
-            remedy = "remove it" if _REQUIRED[key] is None else f"set it to {json.dumps(_REQUIRED[key])}"
-            raise InputError(f"In {path}: minikcw does not have {key} = {json.dumps(value)[:40]}. To run, {remedy}.")
-    system = {key: value for key, value in calculators.items() if not isinstance(value, dict)}
-    system |= calculators.get("pw", {}).get("system", {})
-    PwInput(
-        NamelistFile(path, {"system": {key.lower(): value for key, value in system.items()}}, {})
-    ).refuse_unsupported()
-
-    structure, periodic = _structure(data["atoms"])
-    dft = _pseudopotentials(data, workflow, path)
-    dft |= {
-        "ecutwfc_ry": options.get("ecutwfc"),
-        "ecutrho_ry": options.get("ecutrho"),
-        "num_bands": options.get("nbnd"),
-    }
-    grid = (1, 1, 1) if kpoints.get("gamma_only") else kpoints.get("grid", (1, 1, 1))
-    dft |= {"scf_kmesh": grid, "scf_kshift": kpoints.get("offset", (0, 0, 0))}
-    corrected = workflow.get("gb_correction") is not False and options.get("l_vcut") is not False
-    eps = workflow.get("eps_inf", options.get("eps_inf"))
-    screening = {
-        "coulomb": ("gygi-baldereschi" if corrected else "none") if periodic else "martyna-tuckerman",
-        "eps_inf": None if eps == "auto" else eps,
-        "rpa": options.get("lrpa", False),
-    }
-    if not periodic and workflow.get("mt_correction") is False:
-        screening["coulomb"] = "none"
-
+    layout = read_layout(parse_json(read_text(path), path), path)
+    workflow, kcw = layout.block("workflow"), layout.block("kcw")
+    for key, allowed in {"task": ["singlepoint"], "functional": ["ki"], "method": ["dscf", "dfpt"]}.items():
+        if (given := workflow.word(key, allowed[0])) not in allowed:
+            raise layout.error(f"minikcw does not have {key} = {given[:40]!r}. Set it to {' or '.join(allowed)}")
+    is_whole = workflow.word("method", "dscf") == "dscf"
+    pw = _pw_input(layout, is_whole)
+    structure, labels, periodic = read_atoms(layout)
+    dft = read_pseudopotentials(layout)
     folder = None if dft.get("pseudo_dir") is None else Path(dft["pseudo_dir"])
     pseudos = load_pseudopotentials(structure["symbols"], dft["functional"], folder, dft["pseudo_files"])
+    pw.check_functional(pseudo.functional for pseudo in pseudos.values())
     occupied = round(sum(pseudos[symbol].valence for symbol in structure["symbols"]) / 2)
-    wannier: dict[str, Any] = {"orbitals": "canonical"}
-    count = dft["num_bands"] or occupied
-    if workflow.get("init_orbitals", "pz") in ("mlwfs", "projwfs"):
-        blocks, count = _blocks(calculators.get("w90", {}), workflow, structure["symbols"], occupied, dft["num_bands"])
-        wannier = {"orbitals": "wannier", "absolute_windows": True, "blocks": blocks}
-    elif workflow.get("init_orbitals") != "kohn-sham":
-        raise InputError(f"In {path}: set init_orbitals to mlwfs, projwfs or kohn-sham.")
-    if not workflow.get("calculate_alpha", True):
-        guess = np.ravel(workflow.get("alpha_guess", 0.6)).tolist()
-        screening["alphas"] = guess * count if len(guess) == 1 else guess
+    mesh, sampling = _meshes(layout)
+    dft |= pw.grids() | sampling | {"num_bands": pw.file.get("nbnd", 0) or None}
+
+    wannier, count = _orbitals(layout, structure, labels, occupied, dft["num_bands"])
+    if is_whole:
+        progress.note('minikcw does a ΔSCF input with ki.order = "full", and keeps the orbitals as they start.')
+    if not all(is_off(value) for key, value in layout.tables["workflow"].items() if "group" in key):
+        progress.note("The input's orbital groups are not used: only orbitals that symmetry makes equal share an α.")
+    if workflow.get("dfpt_coarse_grid", []):
+        progress.note("dfpt_coarse_grid is not used: α is computed on the whole grid.")
+    screening = _coulomb(layout, pw, periodic, is_whole) | {"rpa": kcw.get("lrpa", False) and not is_whole}
     return {
-        "kmesh": grid,
+        "kmesh": mesh,
         "structure": structure,
         "dft": dft,
         "wannier": wannier,
-        "screening": screening,
-        "ki": {"hermitian": "upper", "on_site_only": options.get("on_site_only", False)},
-        "bands": {"path": kpoints.get("path") if periodic else None},
+        "screening": screening | {"alphas": _given_alphas(layout, count)},
+        "ki": {"order": "full"} if is_whole else {"hermitian": "upper", "on_site_only": kcw.get("on_site_only", False)},
+        "bands": {"path": layout.tables["kpoints"].get("path") if periodic else None},
     }
 
 
-def _structure(atoms: dict[str, Any]) -> tuple[dict[str, Any], bool]:
-    lattice, sites = atoms["cell_parameters"], atoms["atomic_positions"]
-    celldm = [float(lattice.get("celldms", {}).get(str(i), 0)) for i in range(1, 7)]
-    units = {"angstrom": 1.0, "bohr": BOHR_ANGSTROM, "alat": celldm[0] * BOHR_ANGSTROM}
-    if "vectors" in lattice:
-        cell = np.array(lattice["vectors"], float) * units[lattice["units"].lower()]
-    else:
-        cell = bravais_cell(lattice["ibrav"], celldm) * BOHR_ANGSTROM
-    positions, unit = np.array([row[1:4] for row in sites["positions"]], float), sites.get("units", "angstrom").lower()
-    if unit != "crystal":
-        positions = positions * (units[unit] or np.linalg.norm(cell[0])) @ np.linalg.inv(cell)
-    symbols = [element_of(row[0]) for row in sites["positions"]]
-    structure = {"cell_angstrom": cell, "symbols": symbols, "fractional": positions, "primitive": False}
-    return structure, bool(np.all(lattice.get("periodic", True)))
+def _pw_input(layout: Layout, is_whole: bool) -> PwInput:
+    """With DFPT, kcp.x's cutoffs reach no calculation, but the package takes its bands and its spins from there."""
+    shared = ("nbnd", "tot_", "starting_magnetization", *["ecutwfc", "ecutrho"] * is_whole)
+    values = {key: value for key, value in layout.tables["kcp"].items() if key.startswith(shared)} | layout.tables["pw"]
+    is_magnetic = any("magnetization" in key and not is_off(value) for key, value in values.items())
+    pw = PwInput(NamelistFile(layout.path, {"system": values | {"nspin": 2} if is_magnetic else values}, {}))
+    pw.refuse_unsupported()
+    return pw
 
 
-def _pseudopotentials(data: dict[str, Any], workflow: dict[str, Any], path: Path) -> dict[str, Any]:
-    files = {element_of(label): name for label, name in data.get("pseudopotentials", {}).items()}
-    functional, library = workflow.get("base_functional", "pbe"), workflow.get("pseudo_library") or ""
-    if workflow.get("pseudo_directory"):
-        folder = str((path.parent / workflow["pseudo_directory"]).absolute())
-        return {"functional": functional, "pseudo_dir": folder, "pseudo_files": files}
-    known = re.fullmatch(
-        r"pseudodojo/0\.4(?:\.1)?/(lda|pbe)/sr/standard(?:/upf)?|pseudo_dojo_standard(?:_v0\.4.*)?", library.lower()
+def _meshes(layout: Layout) -> tuple[Any, dict[str, Any]]:
+    """Of the orbitals, and of the SCF. An offset moves only the latter."""
+    given = layout.tables["kpoints"]
+    overrides = table_of(given.get("overrides", {}), "kpoints.overrides", layout.path)
+    check_keys("kpoints.overrides", overrides, Keys("scf nscf", "w90"), layout.path)
+    scf, nscf = (
+        table_of(overrides.get(step, {}), f"kpoints.overrides.{step}", layout.path) for step in ("scf", "nscf")
     )
-    if not known or (known[1] or functional) not in ("lda", "pbe"):
-        raise InputError(
-            f"In {path}: pseudo_library = {library[:60]!r} is not bundled. Use PseudoDojo/0.4/LDA/SR/standard/upf "
-            "or its PBE twin, or name a folder of UPF files in pseudo_directory."
-        )
-    return {"functional": known[1] or functional, "pseudo_files": {}}
+    check_keys("kpoints.overrides.scf", scf, Keys("grid offset"), layout.path)
+    check_keys("kpoints.overrides.nscf", nscf, Keys("grid", "", {"offset": "a mesh that misses Γ"}), layout.path)
+    grid = (1, 1, 1) if layout.block("kpoints").get("gamma_only", False) else given.get("grid", (1, 1, 1))
+    offset = scf.get("offset", given.get("offset", [0, 0, 0]))
+    shift = [1 if step == 0.5 else step for step in offset] if isinstance(offset, list) else offset
+    return nscf.get("grid", grid), {"scf_kmesh": scf.get("grid", grid), "scf_kshift": shift}
 
 
-def _projection(entry: str | dict[str, Any]) -> str:
-    if isinstance(entry, str):
-        return entry
+def _coulomb(layout: Layout, pw: PwInput, periodic: bool, is_whole: bool) -> dict[str, Any]:
+    """The package switches an image correction on by itself only where it computes α."""
+    workflow, kcw = layout.block("workflow"), layout.block("kcw")
+    key = "mt_correction" if not periodic else "mp_correction" if is_whole else "gb_correction"
+    default = workflow.get("calculate_alpha", True)
+    if not periodic:
+        default = default or pw.isolated or is_whole
+    elif not is_whole:
+        default = kcw.get("l_vcut", default)
+    if pw.isolated and periodic:
+        raise layout.error("assume_isolated contradicts periodic = true. Remove one of them")
+    if not workflow.get(key, default):
+        if key not in layout.tables["workflow"] and "l_vcut" not in layout.tables["kcw"]:
+            progress.note(f"As in koopmans, given α come without an image correction. Set {key} to have it.")
+        return {"coulomb": "none"}
+    if not periodic:
+        return {"coulomb": "martyna-tuckerman"}
+    eps = layout.tables["workflow"].get("eps_inf")
+    eps = eps if is_whole else layout.tables["kcw"].get("eps_inf", eps)
+    if eps is None and workflow.get("calculate_alpha", True):
+        progress.note("The input has no eps_inf, so minikcw computes it, where koopmans would go without.")
+    return {"coulomb": "gygi-baldereschi", "eps_inf": None if eps == "auto" else eps}
 
-    def text(value: Any) -> str:
-        return ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
-    prefixes = {
-        "site": "",
-        "fsite": "f=",
-        "csite": "c=",
-        "ang_mtm": "",
-        "zaxis": "z=",
-        "xaxis": "x=",
-        "radial": "r=",
-        "zona": "zona=",
-    }
-    if unknown := set(entry) - set(prefixes):
-        raise KeyError(min(unknown))
-    return ":".join(prefix + text(entry[key]) for key, prefix in prefixes.items() if key in entry)
+def _given_alphas(layout: Layout, count: int) -> list[Any] | None:
+    workflow = layout.block("workflow")
+    if workflow.get("calculate_alpha", True):
+        return None
+    if workflow.get("alpha_from_file", False):
+        first, second = (layout.path.with_name(f"file_alpharef{ending}.txt") for ending in ("", "_empty"))
+        parts = [read_alphas(first), read_alphas(second) if second.exists() else []]
+        has_both_spins = sum(map(len, parts)) == 2 * count  # as kcp.x writes them
+        return [alpha for part in parts for alpha in part[: len(part) // (1 + has_both_spins)]]
+    guess = layout.tables["workflow"].get("alpha_guess", 0.6)
+    guess = guess[0] if isinstance(guess, list) and len(guess) == 1 else guess  # a list for each spin
+    return guess if isinstance(guess, list) and len(guess) != 1 else np.ravel(guess).tolist() * count
 
 
-def _blocks(
-    w90: dict[str, Any], workflow: dict[str, Any], symbols: list[str], occupied: int, num_bands: int | None
-) -> tuple[list[dict[str, Any]], int]:
-    """Each block takes the next bands, and the last empty one all that remain. Also returns the number of orbitals."""
-    blocks, last = [], 0
-    for entries in w90.get("projections", []):
-        lines = [_projection(entry) for entry in entries]
-        first, last = last + 1, last + count_orbitals(lines, symbols)
-        same = first <= occupied or workflow.get("init_empty_orbitals", "same") == "same"
-        localize = workflow["init_orbitals" if same else "init_empty_orbitals"] == "mlwfs" and w90.get("num_iter") != 0
+def _orbitals(
+    layout: Layout, structure: dict[str, Any], labels: list[str], occupied: int, num_bands: int | None
+) -> tuple[dict[str, Any], int]:
+    """The keys of [wannier], and the number of orbitals."""
+    workflow = layout.block("workflow")
+    kind = workflow.word("init_orbitals", "pz")
+    kinds = [kind, workflow.word("init_empty_orbitals", "same").replace("same", kind)]
+    if kinds == ["kohn-sham"] * 2:
+        return {"orbitals": "canonical"}, num_bands or occupied
+    if kinds == ["pz"] * 2 and workflow.word("method", "dscf") == "dscf":
+        progress.note("Maximally localised orbitals stand in for those of the Perdew–Zunger functional.")
+        return {"orbitals": "wannier"}, occupied
+    if not set(kinds) <= set(_LOCALISED):
+        raise layout.error("set init_orbitals and init_empty_orbitals to mlwfs or projwfs, or both to kohn-sham")
+
+    # An element's name stands for all its atoms, and a label such as Fe1 for its own.
+    tagged = [(label, x) for label, x in zip(labels, structure["fractional"], strict=True) if not label.isalpha()]
+    blocks: list[dict[str, Any]] = []
+    last, (options, listed) = 0, _projections(layout)
+    for entries in listed:
+        lines = with_places([projection_line(entry, layout) for entry in entries], tagged)
+        first, last = last + 1, last + count_orbitals(lines, structure["symbols"])
+        own = options[first > occupied]
+        localize = kinds[first > occupied] == "mlwfs" and own.get("num_iter") != 0
         blocks.append({"bands": (first, last), "projections": lines, "localize": localize})
+        blocks[-1]["noise"] = not is_off(own.get("conv_noise_amp"))
     if not blocks:
         progress.note("The input has no projections, so the blocks are chosen automatically.")
-    elif occupied < last < (num_bands or 0):
-        blocks[-1] |= {"bands": (first, num_bands)} | {
-            key: w90[name] for name, key in WINDOW_KEYS.items() if name in w90
-        }
-    return blocks, last
+    elif occupied < last < (num_bands or 0):  # the last empty block takes all bands that remain
+        windows = {key: options[1][name] for name, key in WINDOW_KEYS.items() if name in options[1]}
+        blocks[-1] |= {"bands": (first, num_bands)} | windows
+    return {"orbitals": "wannier", "absolute_windows": True, "blocks": blocks}, last
+
+
+def _projections(layout: Layout) -> tuple[list[dict[str, Any]], list[list[Any]]]:
+    """Wannier90's keys for the occupied and the empty blocks, and the projections of each block.
+
+    Early versions had a sub-block for either kind, and one flat list of projections then served both.
+    """
+    w90 = layout.tables["w90"]
+    options = [table_of(w90.get(kind, {}), f"w90.{kind}", layout.path) for kind in ("occ", "emp")]
+    for kind, own in zip(("occ", "emp"), options, strict=True):
+        check_w90(f"w90.{kind}", own, layout.path)
+
+    def blocks_in(table: dict[str, Any]) -> list[list[Any]]:
+        given = table.get("projections_blocks", table.get("projections", []))
+        if not isinstance(given, list):
+            raise layout.error("projections should be a list. Correct it")
+        return [block for block in (given if all(isinstance(each, list) for each in given) else [given]) if block]
+
+    common = blocks_in(w90)
+    serves_both = "emp" in w90 and len(common) == 1
+    listed = (blocks_in(options[0]) or common) + (blocks_in(options[1]) or common * serves_both)
+    return [w90 | own for own in options], listed

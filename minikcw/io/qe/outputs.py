@@ -40,11 +40,31 @@ class Output:
         found = re.findall(r"([^\s/]{1,256})\.save\b", self.text)
         return found[0] if found else ""
 
+    @property
+    def version(self) -> tuple[int, ...]:
+        found = re.search(r"Program \w+ v\.(\d+)\.(\d+)", self.text)
+        return (int(found[1]), int(found[2])) if found else (99,)
+
+    def integers(self, pattern: str) -> tuple[int, ...]:
+        """Those on the first line that matches, after the match."""
+        found = re.search(rf"{pattern}(.*)", self.text)
+        return tuple(map(int, re.findall(r"-?\d{1,9}", found[1]))) if found else ()
+
 
 class PwOutput(Output):
     @property
     def is_scf(self) -> bool:
         return "Self-consistent Calculation" in self.text
+
+    @property
+    def moves_atoms(self) -> bool:
+        return bool(re.search(r"Geometry Optimization|Damped Dynamics|Dynamics Calculation|CELL_PARAMETERS", self.text))
+
+    @property
+    def energy_without_dispersion(self) -> float | None:
+        """The final total energy, less the terms that depend on the atoms alone."""
+        dispersion = self.last(r"(?:Dispersion(?: XDM)? Correction|DFT-D3 Dispersion) +=") or 0
+        return None if (total := self.last(r"! +total energy +=")) is None else total - dispersion
 
     @property
     def fft_grid(self) -> list[int] | None:
@@ -104,6 +124,10 @@ class KcwOutput(Output):
     def calculation(self) -> str:
         found = re.search(r"# calculation += +(\w+)", self.text)
         return found[1] if found else ""
+
+    @property
+    def lacks_eps_file(self) -> bool:
+        return "average macroscopic eps from input" in self.text or "Dielectric tensor = NOT SPECIFIED" in self.text
 
     def screening(self) -> dict[int, Array]:
         """Relaxed and unrelaxed (Ry), α and self-Hartree (Ry), by the orbital's number."""

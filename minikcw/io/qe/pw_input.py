@@ -1,10 +1,10 @@
-"""pw.x inputs. Every key of &system is either understood, known to be harmless, or refused by name."""
+"""pw.x inputs, in the keys of our input."""
 
 import ast
 import operator
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,34 +14,24 @@ from typing import Any
 import numpy as np
 
 from minikcw import limits, progress
-from minikcw.crystal.kmesh import KMesh, centred
 from minikcw.crystal.symmetry import lattice_group
 from minikcw.errors import InputError
 from minikcw.io import fortran
 from minikcw.io.qe.bravais import bravais_cell
+from minikcw.io.qe.keys import PW
 from minikcw.io.qe.namelist import Card, NamelistFile, read_namelists
+from minikcw.io.qe.sampling import maps_onto_itself, sampled_points
 from minikcw.io.symbols import element_of
 from minikcw.io.upf import functional_key, read_upf
 from minikcw.units import BOHR_ANGSTROM, Array
 
-_UNDERSTOOD = {
-    "ibrav", "celldm", "a", "b", "c", "cosab", "cosac", "cosbc", "nat", "ntyp", "nbnd", "ecutwfc", "ecutrho", "nspin",
-    "nr1", "nr2", "nr3", "nr1s", "nr2s", "nr3s", "nr1b", "nr2b", "nr3b", "tot_magnetization", "starting_magnetization",
-    "occupations", "smearing", "degauss", "input_dft", "assume_isolated", "nosym", "noinv", "nosym_evc", "no_t_rev",
-    "force_symmorphic", "use_all_frac", "starting_charge", "report",
-}  # fmt: skip
-_MEANINGS = {
-    "lspinorb": "spin–orbit coupling",
-    "noncolin": "non-collinear spins (spin–orbit coupling or magnetism)",
-    "lda_plus_u": "a Hubbard U",
-    "hubbard_u": "a Hubbard U",
-    "tot_charge": "a charged cell",
-    "vdw_corr": "a van der Waals correction",
-    "space_group": "positions generated from a space group",
-    "exx_fraction": "a hybrid functional",
-    "tefield": "an electric field",
-    "lelfield": "an electric field",
-    "gate": "a charged gate",
+_ENERGY_ONLY = r"(grimme-|dft-)?d[23]?|xdm"  # dispersion terms without a potential
+_HYBRIDS = r"hse|pbe0|b3lyp|x3lyp|gau|hf|b3pw|b1wc"
+_CARD_FORMS = {
+    "cell_parameters": "three rows of three numbers",
+    "atomic_positions": "the unit alat, bohr, angstrom or crystal, and rows of a label and three numbers",
+    "atomic_species": "rows of a label, a mass and a file name",
+    "k_points": "six integers after automatic, or a count and as many rows of four numbers",
 }
 _OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
@@ -79,7 +69,7 @@ class PwInput:
 
     @property
     def prefix(self) -> str:
-        return str(self.file.get("prefix", "pwscf")).strip()
+        return self.file.text("prefix", "pwscf")
 
     @contextmanager
     def _card(self, name: str) -> Iterator[Card]:
@@ -89,8 +79,8 @@ class PwInput:
             yield self.file.cards[name]
         except InputError:
             raise
-        except (ValueError, LookupError, ArithmeticError, SyntaxError, TypeError) as reason:
-            raise self.file.error(f"cannot read {name.upper()} ({str(reason)[:80]}). Correct that card") from None
+        except (ValueError, LookupError, ArithmeticError, SyntaxError, TypeError):
+            raise self.file.error(f"{name.upper()} should have {_CARD_FORMS[name]}. Correct that card") from None
 
     @cached_property
     def _lattice(self) -> tuple[Array, float]:
@@ -104,15 +94,17 @@ class PwInput:
         if ibrav:
             try:
                 cell = bravais_cell(ibrav, celldm)
-            except (ValueError, ArithmeticError) as reason:
+            except (ValueError, ArithmeticError):
                 raise self.file.error(
-                    f"ibrav and the lattice parameters give no cell ({reason}). Correct them"
+                    f"ibrav = {ibrav} and the lattice parameters give no cell. Correct them"
                 ) from None
         else:
             with self._card("cell_parameters") as card:
-                units = {"bohr": 1.0, "angstrom": 1 / BOHR_ANGSTROM, "alat": celldm[0], "": celldm[0] or 1.0}
+                printed = re.search(r"alat *= *(\S+)", card.heading)  # as a relaxation prints it
+                celldm[0] = celldm[0] or (fortran.number(printed[1]) if printed else 0.0)
+                units = {"bohr": 1.0, "angstrom": 1 / BOHR_ANGSTROM, "alat": celldm[0]}
                 cell = np.array([[fortran.number(x) for x in row[:3]] for row in card.rows[:3]]).reshape(3, 3)
-                cell *= units[card.option]
+                cell *= units.get(card.option, celldm[0] or 1.0)
         if not 1e-6 < abs(np.linalg.det(cell)) < 1e18:
             raise self.file.error("the cell is singular. Check celldm (or A, B, C) and CELL_PARAMETERS")
         return cell, celldm[0] or float(np.linalg.norm(cell[0]))
@@ -129,7 +121,9 @@ class PwInput:
         (cell, alat), count = self._lattice, self.file.get("nat", 0)
         with self._card("atomic_positions") as card:
             if not 0 < count <= min(len(card.rows), limits.ATOMS):
-                raise ValueError(f"nat = {count}, with {len(card.rows)} atoms listed and a limit of {limits.ATOMS}")
+                raise self.file.error(
+                    f"nat = {count}, with {len(card.rows)} atoms listed and a limit of {limits.ATOMS}. Correct it"
+                )
             positions = np.array([[_arithmetic(row[i]) for i in (1, 2, 3)] for row in card.rows[:count]])
             if card.option != "crystal":
                 unit = {"alat": alat, "": alat, "bohr": 1.0, "angstrom": 1 / BOHR_ANGSTROM}[card.option]
@@ -168,8 +162,8 @@ class PwInput:
             if card.option == "automatic":
                 a, b, c, *shift = [int(word) for row in card.rows for word in row][:6]
                 return {"scf_kmesh": (a, b, c), "scf_kshift": tuple(shift)}
-            if card.option not in ("", "tpiba", "crystal"):
-                raise ValueError(f"{card.option} is a path, not a sampling of the zone")
+            if card.option.endswith(("_b", "_c")):
+                raise self.file.error(f"K_POINTS {card.option} is a path, not a sampling of the zone. Give a mesh")
             count = int(card.rows[0][0])
             rows = np.array([[fortran.number(x) for x in row[:4]] for row in card.rows[1 : count + 1]]).reshape(
                 count, 4
@@ -182,12 +176,15 @@ class PwInput:
 
     def refuse_unsupported(self) -> None:
         file, system = self.file, self.file.namelists.get("system", {})
-        fields = {key: file.get(key, False) for key in ("tefield", "lelfield", "gate")}
-        others = {key: value for key, value in (system | fields).items() if key.split("(")[0] not in _UNDERSTOOD}
-        active = [key for key, value in others.items() if value and str(value).lower() != "none"]
-        if active:
-            key = min(active, key=lambda key: (key != "lspinorb", key.split("(")[0] not in _MEANINGS))
-            raise file.unsupported(key, _MEANINGS.get(key.split("(")[0], "a feature of pw.x"))
+        if re.search(_HYBRIDS, wanted := file.word("input_dft", "none")):
+            raise file.unsupported(f"input_dft = {wanted[:20]!r}", "a hybrid functional")
+        file.check_keys(PW)
+        if file.word("ion_positions", "default") == "from_file":
+            raise file.error(
+                "ion_positions = 'from_file' takes the atoms from an earlier run. Write those into ATOMIC_POSITIONS"
+            )
+        if not re.fullmatch(f"none|{_ENERGY_ONLY}", wanted := file.word("vdw_corr", "none")):
+            raise file.unsupported(f"vdw_corr = {wanted[:20]!r}", "a self-consistent van der Waals potential")
         if "hubbard" in file.cards:
             raise file.unsupported("the HUBBARD card", "a Hubbard U")
         moments = {np.sign(file.get(key, 0.0)) for key in system if key.startswith("starting_magnetization")} - {0}
@@ -204,15 +201,31 @@ class PwInput:
         return self.file.word("assume_isolated", "none") in ("mt", "m-t", "martyna-tuckerman")
 
     def _refuse_unsymmetric(self, sampling: dict[str, Any]) -> None:
-        """We always average over the lattice's symmetry, and with nosym pw.x does not."""
-        if "scf_kpoints" in sampling:
-            points = np.array(sampling["scf_kpoints"]).reshape(-1, 4)[:, :3]
-        else:
-            shape = tuple(np.clip(sampling["scf_kmesh"], 1, limits.MESH_SIDE))
-            points = KMesh(shape).points + np.divide(np.resize(sampling["scf_kshift"], 3), shape) / 2
-        turned = (points[:50] @ lattice_group(self.cell).on_k).reshape(-1, 3)
-        if any(np.abs(centred(np.vstack([points - k, points + k]))).max(axis=1).min(initial=1) > 1e-4 for k in turned):
+        """We average over the lattice's symmetry, and with nosym pw.x does not."""
+        if not maps_onto_itself(sampled_points(sampling)[:, :3], lattice_group(self.cell)):
             raise self.file.unsupported("nosym with these K_POINTS", "a density of lower symmetry than the crystal")
+
+    def check_functional(self, functionals: Iterable[str]) -> None:
+        """Those of the pseudopotentials."""
+        wanted = self.file.word("input_dft", "none")
+        if wanted != "none" and {functional_key(wanted)} != set(functionals):
+            raise self.file.unsupported(f"input_dft = {wanted[:20]!r}", "another functional than the pseudopotentials'")
+
+    def grids(self) -> dict[str, Any]:
+        """The cutoffs and the FFT grid, as keys of [dft]. Notes say what is left out."""
+        file = self.file
+        if file.word("occupations", "fixed") != "fixed":
+            progress.note(
+                f"{file.path.name} asks for smearing or tetrahedra. minikcw fixes the occupations, and needs a gap."
+            )
+        if file.word("vdw_corr", "none") != "none" or file.get("london", False) or file.get("xdm", False):
+            progress.note(f"The dispersion term of {file.path.name} moves no level, and is left out of the energy.")
+        dft = {"ecutwfc_ry": file.get("ecutwfc", 0.0) or None}
+        if file.get("ecutrho", 0.0) not in (0, 4 * file.get("ecutwfc", 0.0)):
+            dft["ecutrho_ry"] = file.get("ecutrho", 0.0)
+        if all(grid := [file.get(f"nr{i}", 0) for i in (1, 2, 3)]):
+            dft["fft_grid"] = grid
+        return dft
 
     def settings(self, elsewhere: Sequence[Path] = ()) -> dict[str, Any]:
         """The same ground state, in the keys of our input."""
@@ -221,19 +234,9 @@ class PwInput:
         structure, pseudos = self.structure(), self.find_pseudos(elsewhere)
         if not file.get("ecutwfc", 0.0):
             raise file.error("ecutwfc is missing. Add it")
-        if (wanted := file.word("input_dft", "none")) != "none" and any(
-            functional_key(wanted) != read_upf(path).functional for path in pseudos.values()
-        ):
-            raise file.unsupported(f"input_dft = {wanted[:20]!r}", "another functional than the pseudopotentials'")
-        if file.word("occupations", "fixed") != "fixed":
-            progress.note(
-                f"{file.path.name} has smearing or tetrahedra. minikcw fixes the occupations, and needs a gap."
-            )
-        dft = {"ecutwfc_ry": file.get("ecutwfc", 0.0), "pseudo_files": {s: str(path) for s, path in pseudos.items()}}
-        if file.get("ecutrho", 0.0) not in (0, 4 * dft["ecutwfc_ry"]):
-            dft["ecutrho_ry"] = file.get("ecutrho", 0.0)
-        if all(grid := [file.get(f"nr{i}", 0) for i in (1, 2, 3)]):
-            dft["fft_grid"] = grid
+        if file.word("input_dft", "none") != "none":
+            self.check_functional(read_upf(path).functional for path in pseudos.values())
+        dft = self.grids() | {"pseudo_files": {symbol: str(path) for symbol, path in pseudos.items()}}
         if self.calculation != "scf":
             progress.note(
                 f"{file.path.name} is not an SCF input: its atoms are taken as given, and its k-points not at all."

@@ -14,7 +14,7 @@ from minikcw.dft.hamiltonian import overlap
 from minikcw.dft.model import Model
 from minikcw.errors import InputError
 from minikcw.io import fortran
-from minikcw.io.qe.folder import QeFolder
+from minikcw.io.qe.folder import QeFolder, distance
 from minikcw.io.qe.namelist import NamelistFile
 from minikcw.io.text import read_text
 from minikcw.limits import FILE_BYTES
@@ -33,6 +33,7 @@ class SavedOrbitals:
 def find_saved(folder: QeFolder, kcw: NamelistFile) -> SavedOrbitals | None:
     save, spin = f"{kcw.get('prefix', 'pwscf')}.save", ("up", "dw")[kcw.get("spin_component", 1) == 2]
     descriptions = [path for path in folder.files if path.name == "data-file-schema.xml" and path.parent.name == save]
+    descriptions.sort(key=lambda path: distance(path, kcw.path))
     states = [
         path
         for path in folder.files
@@ -102,10 +103,10 @@ def load_orbitals(saved: SavedOrbitals, model: Model, bands: MeshBands, num_band
         guides = np.vstack(centres) if centres else np.tile(model.structure.positions.mean(axis=0), (num_bands, 1))
         if len(guides) != gauge.shape[2] or np.abs(np.linalg.norm(gauge, axis=1) - 1).max() > 1e-2:
             raise ValueError("they do not lie within the bands of this ground state")
-    except (ValueError, LookupError, TypeError, OSError) as reason:
+    except (ValueError, LookupError, TypeError, OSError):
         raise InputError(
-            f"QE's orbitals cannot be used ({type(reason).__name__}: {str(reason)[:100]}). The .save folder must be "
-            "the one that the nscf run left. Otherwise leave out --qe-orbitals."
+            "QE's orbitals cannot be used: their files are damaged, or are not of this mesh and this ground state. The "
+            ".save folder must be the one that the nscf run left. Otherwise leave out --qe-orbitals."
         ) from None
     occupied = model.num_occupied
     gauge[:, :occupied, occupied:] = gauge[:, occupied:, :occupied] = 0

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from minikcw.crystal.kmesh import KMesh
+from minikcw.crystal.symmetry import lattice_group
 from minikcw.dft.model import Model
 from minikcw.io.settings import Settings
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
@@ -18,12 +19,28 @@ from minikcw.wannier.projections import MEMBERS
 from minikcw.wannier.trial import PseudoAtomic, TrialOrbital
 
 _SCRIPT = """#!/bin/sh
+# Needs Wannier90 3.1, and for kcw.x Quantum ESPRESSO VERSION or later.
 # To run in parallel: LAUNCH="mpirun -n 4" POOLS="-nk 4" sh run.sh
 set -e
 cd "$(dirname "$0")"
 run() { echo "$2"; $LAUNCH "$1" $3 -in "$2.in" > "$2.out" < /dev/null; }
+# Wannier90 exits with 0 when it fails, so the file that it should leave is looked for.
+wannier() { wannier90.x $3 "$1"; [ -f "$1$2" ] || { echo "Wannier90 failed: see $1.werr or $1.wout."; exit 1; }; }
 """
-_NEEDS_KCW = 'command -v kcw.x > /dev/null || { echo "No kcw.x (it needs QE 7.1 or later): stopping here."; exit 0; }'
+_NEEDS_KCW = (
+    'command -v kcw.x > /dev/null || { echo "No kcw.x (it needs QE VERSION or later): stopping here."; exit 0; }'
+)
+
+
+def _keeps_symmetry(model: Model, mesh: KMesh) -> bool:
+    """Otherwise pw.x would add points to the listed mesh, so that its nscf run must go without symmetry."""
+    used = model.space_group.keeping_mesh(mesh).with_time_reversal().on_k
+    return len(np.unique(used, axis=0)) == len(lattice_group(model.structure.cell))
+
+
+def version_needed(model: Model, mesh: KMesh) -> str:
+    """Of Quantum ESPRESSO. With symmetry, kcw.x gets irr_bz and use_wct, which came late."""
+    return "7.5" if len(mesh) > 1 and _keeps_symmetry(model, mesh) else "7.1"
 
 
 def _namelist(name: str, **values: Any) -> str:
@@ -51,7 +68,7 @@ def _listed(points: Array, weights: Array | None = None) -> str:
 
 def _pw(model: Model, calculation: str, prefix: str, sampling: str, **system: Any) -> str:
     structure = model.structure
-    grid = dict(zip(("nr1", "nr2", "nr3"), model.fixed_grid or (), strict=False))
+    grid = dict(zip(("nr1", "nr2", "nr3"), model.grid if "nosym" in system else model.fixed_grid or (), strict=False))
     system |= {"ecutrho": model.ecutrho_ry, "assume_isolated": "mt" if model.isolated else None, **grid}
     sizes = {"ibrav": 0, "nat": len(structure.symbols), "ntyp": len(structure.species), "ecutwfc": model.ecutwfc_ry}
     places = {"prefix": prefix, "outdir": "out", "pseudo_dir": "pseudo"}
@@ -97,6 +114,7 @@ def _win(model: Model, mesh: KMesh, block: Block, num_bands: int, spin: bool) ->
         "num_iter": 5000 if block.localize else 0,
         "conv_tol": "1d-12",
         "conv_window": 5,
+        "conv_noise_amp": 1000 if block.noise else None,
         "num_print_cycles": 500,
         "guiding_centres": "true",
         "write_u_matrices": "true",
@@ -130,7 +148,9 @@ def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array 
         "ham": _namelist("ham", do_bands=path is not None, use_ws_distance=True, on_site_only=settings.ki.on_site_only)
         + ("" if path is None else _listed(path)),
     }
-    mesh = dict(zip(("mp1", "mp2", "mp3"), settings.kmesh or (), strict=True))
+    assert settings.kmesh
+    is_symmetric = version_needed(model, KMesh(settings.kmesh)) == "7.5"
+    mesh = dict(zip(("mp1", "mp2", "mp3"), settings.kmesh, strict=True))
     return {
         f"kcw-{name}.in": _namelist(
             "control",
@@ -144,7 +164,7 @@ def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array 
             assume_isolated="mt" if model.isolated else None,
             **mesh,
             # These are kcw.x's fastest settings, and without them it can fail to converge on a 2×2×2 mesh.
-            **dict.fromkeys(("irr_bz", "use_wct"), bool(blocks) and name != "ham"),
+            **dict.fromkeys(("irr_bz", "use_wct"), (is_symmetric and name != "ham") or None),
         )
         + wannier * bool(blocks)
         + ending
@@ -162,9 +182,10 @@ def qe_files(settings: Settings, model: Model, blocks: Sequence[Block], path: Ar
         sampling = _listed(np.array(dft.scf_kpoints)[:, :3], np.array(dft.scf_kpoints)[:, 3])
     else:
         sampling = "K_POINTS automatic\n" + " ".join(map(str, (*(dft.scf_kmesh or ()), *(dft.scf_kshift or ())))) + "\n"
+    plain = {} if len(mesh) == 1 or _keeps_symmetry(model, mesh) else {"nosym": True, "noinv": True}
     files = {
         "scf.in": _pw(model, "scf", "kc", sampling, **spin),
-        "nscf.in": _pw(model, "nscf", "kc", _listed(mesh.points), nbnd=num_bands, **spin),
+        "nscf.in": _pw(model, "nscf", "kc", _listed(mesh.points), nbnd=num_bands, **spin, **plain),
         "between_steps.py": Path(__file__).with_name("between_steps.py").read_text(encoding="utf-8"),
     }
     steps = ['run pw.x scf "$POOLS"']
@@ -188,7 +209,7 @@ def qe_files(settings: Settings, model: Model, blocks: Sequence[Block], path: Ar
         files[f"{seed}-pw2wan.in"] = _namelist(
             "inputpp", prefix="kc", outdir="out", seedname=seed, spin_component=component
         )
-        steps += [f"wannier90.x -pp {seed}", f"run pw2wannier90.x {seed}-pw2wan", f"wannier90.x {seed}"]
+        steps += [f"wannier {seed} .nnkp -pp", f"run pw2wannier90.x {seed}-pw2wan", f"wannier {seed} _u.mat"]
     steps += [f"python3 between_steps.py merge {seed} {' '.join(parts)}" for seed, parts in seeds.items() if parts]
 
     files |= _kcw(settings, model, blocks, path)
@@ -198,4 +219,4 @@ def qe_files(settings: Settings, model: Model, blocks: Sequence[Block], path: Ar
         files["file_alpharef.txt"] = f"{len(screening.alphas)}\n" + "".join(lines)
     steps += [_NEEDS_KCW, "run kcw.x kcw-wann2kcw"]
     steps += [*(['run kcw.x kcw-screen "$POOLS"'] if screening.alphas is None else []), "run kcw.x kcw-ham"]
-    return files | {"run.sh": _SCRIPT + "\n".join(steps) + "\n"}
+    return files | {"run.sh": (_SCRIPT + "\n".join(steps) + "\n").replace("VERSION", version_needed(model, mesh))}

@@ -1,0 +1,6 @@
+"""Structures from files and from `ase.Atoms`. What a file leaves open or contradicts is refused, never guessed."""
+
+from minikcw.io.structures.atoms import describe_atoms
+from minikcw.io.structures.files import read_atoms
+
+__all__ = ["describe_atoms", "read_atoms"]

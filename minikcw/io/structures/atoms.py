@@ -1,0 +1,88 @@
+"""From `ase.Atoms` to the keys of the input, and the refusals that all readers share."""
+
+from typing import Any
+
+import ase
+import numpy as np
+from ase.data import covalent_radii
+
+from minikcw import limits
+from minikcw.crystal.lattice import nearest_image_distance
+from minikcw.errors import InputError
+
+VACUUM_ANGSTROM = 4.0  # on each side of a molecule's automatic box
+_NO_MOMENT = 0.05  # Bohr magnetons
+
+
+class Unreadable(Exception):
+    """What is wrong with a file, and the remedy, as sentences that follow its name."""
+
+
+def check_count(count: int) -> None:
+    if count > limits.ATOMS:
+        raise InputError(f"The structure has {count} atoms, above the limit of {limits.ATOMS}. Use a smaller cell.")
+
+
+def check_occupancy(site: str, occupancy: float) -> None:
+    if abs(occupancy - 1) > 1e-3:
+        raise InputError(
+            f"The structure has partial occupancies ({site[:20]}: {occupancy:g}). Give an ordered structure, with "
+            "every site fully occupied."
+        )
+
+
+def check_closed_shell(charge: float = 0, multiplicity: float = 1, moments: Any = 0) -> None:
+    stated = {
+        f"a charge of {charge:+g}": abs(charge) > 0.05,
+        f"a multiplicity of {multiplicity:g}": multiplicity != 1,
+        "magnetic moments": np.abs(moments).max(initial=0) > _NO_MOMENT,
+    }
+    if any(stated.values()):
+        raise InputError(
+            f"The structure has {' and '.join(what for what, found in stated.items() if found)}, but minikcw computes "
+            "only neutral closed shells. If that is the state you want, remove this from the structure."
+        )
+
+
+def closeness(atoms: ase.Atoms) -> float:
+    """The least distance between two atoms, over the sum of their covalent radii."""
+    vectors, radii = atoms.positions[:, None] - atoms.positions, covalent_radii[atoms.numbers]
+    distances = nearest_image_distance(atoms.cell[:], vectors) if atoms.pbc.all() else np.linalg.norm(vectors, axis=-1)
+    return float(np.min(distances / (radii[:, None] + radii) + np.diag([np.inf] * len(atoms))))
+
+
+def _check_state(atoms: ase.Atoms) -> None:
+    computed, info = getattr(atoms.calc, "results", {}), {str(key).lower(): v for key, v in atoms.info.items()}
+
+    def stated(*keys: str, default: float) -> float:
+        values = (info[key] for key in keys if isinstance(info.get(key), int | float | np.number))
+        return float(next(values, default))
+
+    moments = [atoms.get_initial_magnetic_moments(), computed.get("magmoms", 0), computed.get("magmom", 0)]
+    check_closed_shell(
+        stated("charge", "total_charge", "tot_charge", default=atoms.get_initial_charges().sum()),
+        stated("multiplicity", "spin_multiplicity", "mult", "spin", default=1) or 1,  # a spin of 0 is a singlet too
+        np.hstack([np.ravel(each) for each in moments]),
+    )
+    for site in atoms.info.get("occupancy", {}).values():
+        for symbol, occupancy in site.items():
+            check_occupancy(symbol, occupancy)
+
+
+def describe_atoms(atoms: ase.Atoms) -> tuple[dict[str, Any], bool]:
+    """The keys of `[structure]`, and whether this is a molecule. One without a cell is centred in a cubic box."""
+    check_count(len(atoms))
+    if len(atoms) == 0 or not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell[:]).all()):
+        raise InputError("The structure has no atoms, or has non-finite coordinates. Check the file.")
+    _check_state(atoms)
+    cell, positions, is_molecule = atoms.cell[:], atoms.positions, not atoms.pbc.any()
+    if is_molecule and not cell.any():
+        # The cut-off Coulomb kernel is exact when the box is twice as wide as the density.
+        extent = np.ptp(positions, axis=0).max()
+        side = max(extent + 2 * VACUUM_ANGSTROM, 2 * extent + 1.5 * VACUUM_ANGSTROM)
+        cell, positions = side * np.eye(3), positions - (positions.max(axis=0) + positions.min(axis=0) - side) / 2
+    if abs(np.linalg.det(cell)) < 1e-6:
+        raise InputError("The cell is singular: its three vectors span no volume. Give three independent vectors.")
+    fractional = positions @ np.linalg.inv(cell)
+    keys = {"cell_angstrom": cell.tolist(), "symbols": list(atoms.symbols), "fractional": fractional.tolist()}
+    return keys, is_molecule

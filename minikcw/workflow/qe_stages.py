@@ -1,0 +1,313 @@
+"""The stages of one calculation of Quantum ESPRESSO, each recomputed in QE's conventions and held against it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from minikcw.crystal.kmesh import centred
+from minikcw.dft.bands import DEGENERATE, solve_bands
+from minikcw.errors import InputError
+from minikcw.io.qe.chains import Chain, scf_before
+from minikcw.io.qe.folder import KcwRun, QeFolder, WannierRun, distance
+from minikcw.io.qe.kcw_input import caveats, read_alphas, screening_keys
+from minikcw.io.qe.keys import PH
+from minikcw.io.qe.outputs import PhOutput, WannierOutput
+from minikcw.io.qe.save import SavedOrbitals, load_orbitals
+from minikcw.io.qe.translate import ground_state_keys
+from minikcw.io.settings import BlockSettings
+from minikcw.report.comparison import Row
+from minikcw.report.qe_table import QeTable
+from minikcw.response.dielectric import dielectric_tensor
+from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, HARTREE_RY, RYDBERG_EV, Array
+from minikcw.wannier.blocks import Block, WannierBlock
+from minikcw.wannier.orbitals import Orbitals, wannier_orbitals
+from minikcw.workflow.plan import make_block
+from minikcw.workflow.stages import Stages
+
+Levels = list[tuple[Array, Array]]  # k-points, each with its energies
+
+_AREA = BOHR_ANGSTROM**2
+_MOST_POINTS = 12  # of one run, at which bands are solved for the comparison alone
+_NO_LEVELS = "it lists no results (pw.x lists the levels of many k-points only with verbosity = 'high')."
+
+
+@dataclass
+class Ledger:
+    """What became of each output."""
+
+    compared: set[Path] = field(default_factory=set)
+    skipped: dict[Path, str] = field(default_factory=dict)  # with the reason
+
+    def skip(self, reason: str, *paths: Path) -> None:
+        self.skipped = dict.fromkeys(paths, reason) | self.skipped
+
+
+@dataclass(frozen=True)
+class Case:
+    folder: QeFolder
+    chain: Chain
+    stages: Stages
+    table: QeTable
+    ledger: Ledger
+    their_orbitals: SavedOrbitals | None  # where those are to be used in place of ours
+
+    def fractional(self, printed: Levels) -> Levels:
+        return [(self.chain.scf.input.fractional_k(k), levels) for k, levels in printed]
+
+
+def _our_levels(stages: Stages, printed: Levels, known: Levels, count: int) -> list[Array | None]:
+    """In eV: those of an equivalent point among `known`. A few more are solved for, evenly spread."""
+
+    def find(k: Array) -> Array | None:
+        star = k @ stages.model.symmetry.on_k
+        for point, energies in known:
+            if len(energies) >= count and np.abs(centred(star - point)).max(axis=1).min() < 2e-4:
+                return energies[:count] * HARTREE_EV
+        return None
+
+    missing = [k for k, _ in printed if find(k) is None]
+    for k in missing[:: -(-len(missing) // _MOST_POINTS) or 1]:
+        if find(k) is None:
+            known = [*known, (k, solve_bands(stages.kohn_sham, k, count, 1e-4).energies)]
+    return [find(k) for k, _ in printed]
+
+
+def _on_mesh(case: Case) -> Levels:
+    has_mesh = case.chain.kcw or case.chain.wannier
+    return list(zip(case.stages.plan.mesh.points, case.stages.bands.energies, strict=True)) if has_mesh else []
+
+
+def _scf(case: Case) -> None:
+    output, verdict, ground = case.chain.scf.output, case.table.verdict, case.stages.ground_state
+    for path in case.chain.scf.input.find_pseudos(case.folder.files).values():
+        if output.read_another(path):
+            verdict.rows.append(Row("scf", f"checksum of {path.name}", "", None, None, None, 0.0))
+            verdict.likely_cause = verdict.likely_cause or f"the pseudopotential {path} is not the file that pw.x read."
+    case.table.add("total energy (Ry)", output.energy_without_dispersion, ground.total_energy * HARTREE_RY)
+    printed, known = case.fractional(output.eigenvalues()), [(s.basis.k, s.energies) for s in ground.states]
+    ours = _our_levels(case.stages, printed, known, case.stages.model.num_occupied)
+    case.table.add_levels("occupied levels (eV)", printed, ours)
+    case.ledger.compared.add(output.path)
+
+
+def _one_tensor(case: Case, output: PhOutput) -> None:
+    theirs, run = output.dielectric_tensor(), scf_before(case.folder, output.prefix or None, output.path)
+    if theirs is None or run is None:
+        raise InputError("it holds no dielectric tensor." if run else "no SCF of its prefix is in the folder.")
+    inputs = [file for file in case.folder.ph_inputs if file.text("prefix", "pwscf") == run.input.prefix]
+    for file in sorted(inputs, key=lambda file: (distance(file.path, output.path), file.path.stem != output.path.stem))[
+        :1
+    ]:
+        file.check_keys(PH)
+    keys, stages = ground_state_keys(run, case.folder), case.stages
+    if repr(keys) != repr(ground_state_keys(case.chain.scf, case.folder)):  # ph.x often has a finer mesh
+        stages = stages.variant(keys, keep=[])
+    rpa = "RPA dielectric constant" in output.text
+    case.table.add("ε∞", theirs, dielectric_tensor(stages.model, stages.ground_state, rpa).tensor)
+    case.ledger.compared |= {output.path, run.output.path}
+
+
+def _dielectric(case: Case) -> None:
+    """Its SCF is often made for ph.x alone, so the first calculation takes these along."""
+    for output in case.folder.ph_outputs:
+        if output.path not in case.ledger.compared | set(case.ledger.skipped):
+            try:
+                _one_tensor(case, output)
+            except InputError as error:
+                case.ledger.skip(str(error), output.path)
+
+
+def _nscf(case: Case) -> None:
+    for run in case.chain.levels:
+        try:
+            run.input.refuse_unsupported()
+            if not (printed := case.fractional(run.output.eigenvalues())):
+                raise InputError(_NO_LEVELS)
+        except InputError as error:
+            case.ledger.skip(str(error), run.output.path)
+            continue
+        ours = _our_levels(case.stages, printed, _on_mesh(case), run.input.file.get("nbnd", 0) or len(printed[0][1]))
+        case.table.add_levels("eigenvalues (eV)", printed, ours)
+        case.ledger.compared.add(run.output.path)
+        if (count := sum(levels is not None for levels in ours)) < len(ours):
+            case.table.note(f"{run.output.path} was compared at {count} of its {len(ours)} k-points.")
+
+
+def _their_block(case: Case, run: WannierRun) -> Block:
+    """Without kcw.x the blocks need not make a set for KI, so they are taken one by one as they are."""
+    block = make_block(BlockSettings(**run.input.block), case.stages.model, 0.0)
+    feeder = min(
+        case.folder.pw2wannier_outputs, key=lambda o: distance(o.path, run.path), default=case.chain.scf.output
+    )
+    trials = tuple(replace(trial, normalized=feeder.version < (7, 2)) for trial in block.trials)
+    return replace(block, trials=trials, noise=run.input.has_noise and not run.outputs)
+
+
+def _like_theirs(case: Case, block: Block, ours: WannierBlock, output: WannierOutput) -> WannierBlock:
+    """Noise or rounding errors take Wannier90 off a saddle point, and leave its orbitals in any order."""
+    stages, tolerance = case.stages, case.table.tolerance("spread (Å²)", 0)
+    if not block.localize or len(output.spreads) != len(ours) or not np.isfinite(output.spreads).all():
+        return ours
+    if ours.spreads.sum() * _AREA > output.spreads.sum() + tolerance:
+        ours = wannier_orbitals(stages.model, stages.bands, [replace(block, noise=True)]).blocks[0]
+    misfit = np.abs(output.spreads[:, None] - ours.spreads * _AREA)
+    order = linear_sum_assignment(misfit)[1] if misfit.diagonal().max() > tolerance else np.arange(len(ours))
+    if (excess := ours.spreads.sum() * _AREA - output.spreads.sum()) and misfit[
+        np.arange(len(ours)), order
+    ].max() > tolerance:
+        case.table.facts.add("ours is higher" if excess > 0 else "theirs is higher")
+    return replace(ours, gauge=ours.gauge[:, :, order], centres=ours.centres[order], spreads=ours.spreads[order])
+
+
+def _wannier(case: Case) -> None:
+    stages, runs = case.stages, case.chain.wannier
+    if case.their_orbitals:
+        stages.adopt_orbitals(load_orbitals(case.their_orbitals, stages.model, stages.bands, stages.plan.num_bands))
+        case.ledger.compared |= {output.path for run in runs for output in run.outputs}
+        return
+    if not runs:
+        return
+    blocks, pairs = [_their_block(case, run) for run in runs], []
+    ours = list(wannier_orbitals(stages.model, stages.bands, blocks).blocks)
+    for i, run in enumerate(runs):
+        if run.outputs:
+            output = min(run.outputs, key=lambda o: abs(o.invariant_spread - ours[i].invariant_spread * _AREA))
+            ours[i] = _like_theirs(case, blocks[i], ours[i], output)
+            pairs.append((output, ours[i]))
+            case.ledger.compared.add(output.path)
+    stages.adopt_orbitals(Orbitals(tuple(ours), stages.model.num_occupied))
+    if pairs:
+        invariant = np.transpose([(output.invariant_spread, own.invariant_spread * _AREA) for output, own in pairs])
+        case.table.add("invariant spread (Å²)", *invariant)
+        theirs = np.hstack([output.spreads for output, _ in pairs])
+        case.table.add("spread (Å²)", theirs, np.hstack([own.spreads * _AREA for _, own in pairs]))
+
+
+def _kcw_keys(case: Case, run: KcwRun) -> dict[str, Any]:
+    """The [screening] of one kcw.x run."""
+    context = (run, case.folder, case.chain.scf.input.file.get("nspin", 1), case.stages.model.isolated)
+    case.table.warn(*caveats(*context))
+    return screening_keys(*context)
+
+
+def _with_orbitals(case: Case, changes: dict[str, Any]) -> Stages:
+    rpa, done = case.stages.plan.settings.screening.rpa, vars(case.stages)
+    same_kernel = changes["screening"]["rpa"] == rpa and "densities" in done
+    return case.stages.variant(changes, ["ground_state", "bands", "orbitals", *["densities"] * same_kernel])
+
+
+def _screening(case: Case) -> None:
+    """Runs with the same settings may each have screened some of the orbitals."""
+    groups: dict[str, list[KcwRun]] = {}
+    for run in case.chain.kcw_of("screen"):
+        groups.setdefault(repr(_kcw_keys(case, run)), []).append(run)
+    for number, runs in enumerate(groups.values()):
+        outputs = [output for run in runs for output in run.outputs]
+        printed = {n: row for output in reversed(outputs) for n, row in output.screening().items()}
+        case.ledger.skip("it lists no α, so kcw.x did not finish.", *(output.path for output in outputs))
+        if printed:
+            _compare_screening(
+                case, _with_orbitals(case, {"screening": _kcw_keys(case, runs[0])}) if number else case.stages, printed
+            )
+            case.ledger.compared |= {output.path for output in outputs if output.screening()}
+
+
+def _compare_screening(case: Case, stages: Stages, printed: dict[int, Array]) -> None:
+    if max(printed) > (count := len(stages.orbitals)):
+        raise InputError(
+            f"kcw.x screened orbital {max(printed)}, but the .win files make only {count}. Add the others."
+        )
+    if len(printed) < count:
+        case.table.warn(f"kcw.x screened only {len(printed)} of the {count} orbitals, and only those are compared.")
+    result = stages.screening
+    ours = np.column_stack([result.relaxed, result.unrelaxed, result.alphas, result.self_hartree])
+    ours *= [HARTREE_EV, HARTREE_EV, 1, HARTREE_EV]
+    theirs = ours.copy()
+    for number, row in printed.items():
+        theirs[number - 1] = row * [RYDBERG_EV, RYDBERG_EV, 1, RYDBERG_EV]
+    for name, column in (("self-Hartree (eV)", 3), ("bare term (eV)", 1), ("screened term (eV)", 0), ("α", 2)):
+        case.table.add(name, theirs[:, column], ours[:, column])
+    theirs_is_sound, ours_is_sound = ((side[:, 2] > 0) & (side[:, 2] <= 1) for side in (theirs, ours))
+    case.table.facts |= {"diverged"} if np.any(ours_is_sound & ~theirs_is_sound) else set()
+    if not theirs_is_sound.all():
+        case.table.warn("kcw.x has an α outside (0, 1], so its KI levels are not meaningful.")
+
+
+def _hamiltonian(case: Case, run: KcwRun) -> None:
+    keys, file, output, table = _kcw_keys(case, run), run.input, run.outputs[0], case.table
+    read = output.alphas_read()
+    if given := case.folder.named("file_alpharef.txt", file.path):
+        alphas = np.array(read_alphas(given))
+    elif "screening" in vars(case.stages):
+        alphas = case.stages.screening.alphas
+    else:
+        alphas = read if len(read) else np.ones(len(case.stages.orbitals))  # as kcw.x does, with no α to read
+    if len(read) and alphas is not read:
+        table.add("α read by the ham run", read, alphas)
+
+    on_site = file.get("on_site_only", False)
+    ki = {"on_site_only": on_site, "empty_potential": on_site or keys["spin_channel"]}
+    stages = _with_orbitals(case, {"screening": keys | {"alphas": alphas}, "ki": ki})
+
+    def add(name: str, printed: Levels, points: Sequence[Array], which: int) -> None:
+        table.add_levels(name, printed, [np.sort(stages.interpolator.energies(k)[which]) * HARTREE_EV for k in points])
+        case.ledger.compared |= {output.path} if printed else set()
+
+    case.ledger.skip("it lists no levels, so kcw.x did not finish.", output.path)
+    mesh = stages.plan.mesh
+    for which, kind in enumerate(("KS", "KI")):
+        printed = case.fractional(output.eigenvalues(kind))
+        add(f"{kind} eigenvalues (eV)", printed, [mesh.points[mesh.index(k)] for k, _ in printed], which)
+    card, printed = file.cards.get("k_points"), output.interpolated()
+    if card and card.option.startswith("crystal") and file.get("use_ws_distance", True):
+        add("KI bands (eV)", printed, [k for k, _ in printed], 1)
+    elif printed:
+        table.warn("The interpolated bands were not compared: that needs K_POINTS crystal and use_ws_distance.")
+
+
+def _hamiltonians(case: Case) -> None:
+    for run in case.chain.kcw_of("ham"):
+        _hamiltonian(case, run)
+
+
+STEPS = (_scf, _dielectric, _nscf, _wannier, _screening, _hamiltonians)
+
+
+def _has_rough_empty_bands(case: Case) -> bool:
+    """An SCF converges its empty bands only loosely, and without an nscf run the orbitals are made from those."""
+    chain, stages = case.chain, case.stages
+    if chain.states or chain.scf.input.file.get("diago_full_acc", False) or "orbitals" not in vars(stages):
+        return False
+    printed, count = case.fractional(chain.scf.output.eigenvalues()), stages.orbitals.gauge.shape[1]
+    pairs = zip(printed, _our_levels(stages, printed, _on_mesh(case), count), strict=True)
+    errors = [np.abs(theirs[:count] - ours[: len(theirs)]).max() for (_, theirs), ours in pairs if ours is not None]
+    return max(errors, default=0) > case.table.tolerance("eigenvalues (eV)", 0)
+
+
+def find_cause(case: Case) -> str:
+    """Of the first disagreement, from what is known of this run."""
+    chain, stages = case.chain, case.stages
+    screens = chain.kcw_of("screen")
+    texts = [output.text for run in screens for output in run.outputs]
+    is_degenerate = (
+        chain.is_canonical
+        and "bands" in vars(stages)
+        and (np.diff(stages.bands.energies[0, : stages.plan.num_bands + 1]).min() < DEGENERATE)
+    )
+    facts = {
+        "rough empty bands": _has_rough_empty_bands(case),
+        "canonical": chain.is_canonical,
+        "degenerate": is_degenerate,
+        "wannier": bool(chain.wannier),
+        "projected": any(not run.input.block["localize"] for run in chain.wannier),
+        "disentangled": any(len(run.input.bands) > run.input.num_wann for run in chain.wannier),
+        "old gradient kernel": case.table.has_gradient and any(run.outputs[0].version < (7, 2) for run in chain.kcw),
+        "eps.dat": any("read from file eps.dat" in text for text in texts),
+        "file_alpharef.txt": any(case.folder.named("file_alpharef.txt", run.path) for run in chain.kcw_of("ham")),
+    } | {key: any(run.input.get(key, False) for run in screens) for key in ("irr_bz", "check_spread")}
+    case.table.facts |= {name for name, holds in facts.items() if holds}
+    return case.table.likely_cause()
