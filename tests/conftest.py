@@ -37,3 +37,17 @@ def qe_folder(tmp_path, silicon_upf):
     (folder / "pseudo").mkdir()
     (folder / "pseudo" / "Si.upf").write_text(silicon_upf, newline="")
     return folder
+
+
+@pytest.fixture
+def load(tmp_path, silicon_upf):
+    folder = tmp_path / "mes données"
+    folder.mkdir()
+    (folder / "Si.upf").write_text(silicon_upf)
+
+    def load(name, content):
+        (folder / name).write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+        return minikcw.load_settings(folder / name)
+
+    load.folder = folder
+    return load

@@ -1,5 +1,6 @@
 """Small systems for the tests. Their cutoffs are far too low for physics, which keeps them quick."""
 
+import re
 import runpy
 from pathlib import Path
 
@@ -56,3 +57,50 @@ def wurtzite_alp(**changes):
 
 def alphas(result):
     return np.array([orbital.alpha for orbital in result.orbitals])
+
+
+PW = """&control
+ calculation='scf', pseudo_dir='.' /
+&system
+ ibrav=2, celldm(1)=10.26, nat=2, ntyp=1, ecutwfc=20 {system}
+/
+ATOMIC_SPECIES
+Si 28.0 Si.upf
+{positions}
+K_POINTS {kpoints}
+"""
+ALAT = "ATOMIC_POSITIONS alat\nSi 0 0 0\nSi 0.25 0.25 0.25"
+
+
+def pw_text(system="", positions=ALAT, kpoints="automatic\n2 2 2 1 1 1"):
+    return PW.format(system=system, positions=positions, kpoints=kpoints)
+
+
+KOOPMANS = {
+    "workflow": {
+        "method": "dfpt",
+        "init_orbitals": "mlwfs",
+        "eps_inf": 13.0,
+        "pseudo_library": "PseudoDojo/0.4/LDA/SR/standard/upf",
+    },
+    "atoms": {
+        "cell_parameters": {"periodic": True, "ibrav": 2, "celldms": {"1": 10.26}},
+        "atomic_positions": {"units": "crystal", "positions": [["Si", 0, 0, 0], ["Si", 0.25, 0.25, 0.25]]},
+    },
+    "kpoints": {"grid": [2, 2, 2], "path": "GX"},
+    "calculator_parameters": {
+        "ecutwfc": 10.0,
+        "pw": {"system": {"nbnd": 14}},
+        "w90": {
+            "projections": [[{"fsite": [0.25, 0.25, 0.25], "ang_mtm": "sp3"}]] * 2,
+            "dis_froz_max": 9.5,
+            "dis_win_max": 20.5,
+        },
+    },
+}
+
+
+def edit(path, old, new):
+    text = path.read_text()
+    assert re.search(old, text)
+    path.write_text(re.sub(old, new, text, count=1))

@@ -31,7 +31,7 @@ BEFORE_ANY_WORK = [
     ({"dft": {"ecutwfc_ry": float("nan")}}, "ecutwfc_ry"),
     ({"dft": {"ecutwfc": 30}}, "Did you mean 'dft.ecutwfc_ry'"),
     ({"dft": {"kmesh": [2, 2, 2]}}, "Did you mean 'kmesh'"),
-    ({"dft": {"functional": "b3lyp"}}, "'lda' or 'pbe'"),
+    ({"dft": {"functional": "b3lyp"}}, "'lda', 'pbe' or 'pbesol'"),
     ({"dft": {"pseudo_dir": "nowhere"}}, "no folder"),
     ({"screening": {"eps_inf": 0.5}}, "at least 1"),
     ({"screening": {"alphas": [0.2]}}, "1 values for 8 orbitals"),

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from systems import REFERENCE, ROOT
+from systems import KOOPMANS, REFERENCE, ROOT, pw_text
 
 import minikcw
 from minikcw.io.qe.bravais import bravais_cell
@@ -19,45 +19,6 @@ from minikcw.io.toml_writer import to_toml
 from minikcw.units import BOHR_ANGSTROM
 
 POSCAR = "GaAs\n5.653\n0 .5 .5\n.5 0 .5\n.5 .5 0\nGa As\n1 1\nDirect\n0 0 0\n.25 .25 .25\n"
-PW = """&control
- calculation='scf', pseudo_dir='.' /
-&system
- ibrav=2, celldm(1)=10.26, nat=2, ntyp=1, ecutwfc=20 {system}
-/
-ATOMIC_SPECIES
-Si 28.0 Si.upf
-{positions}
-K_POINTS {kpoints}
-"""
-ALAT = "ATOMIC_POSITIONS alat\nSi 0 0 0\nSi 0.25 0.25 0.25"
-
-
-def pw_text(system="", positions=ALAT, kpoints="automatic\n2 2 2 1 1 1"):
-    return PW.format(system=system, positions=positions, kpoints=kpoints)
-
-
-KOOPMANS = {
-    "workflow": {
-        "method": "dfpt",
-        "init_orbitals": "mlwfs",
-        "eps_inf": 13.0,
-        "pseudo_library": "PseudoDojo/0.4/LDA/SR/standard/upf",
-    },
-    "atoms": {
-        "cell_parameters": {"periodic": True, "ibrav": 2, "celldms": {"1": 10.26}},
-        "atomic_positions": {"units": "crystal", "positions": [["Si", 0, 0, 0], ["Si", 0.25, 0.25, 0.25]]},
-    },
-    "kpoints": {"grid": [2, 2, 2], "path": "GX"},
-    "calculator_parameters": {
-        "ecutwfc": 10.0,
-        "pw": {"system": {"nbnd": 14}},
-        "w90": {
-            "projections": [[{"fsite": [0.25, 0.25, 0.25], "ang_mtm": "sp3"}]] * 2,
-            "dis_froz_max": 9.5,
-            "dis_win_max": 20.5,
-        },
-    },
-}
 SAMPLES = {
     "si.toml": (ROOT / "examples" / "si.toml").read_text(),
     "gaas.cif": (ROOT / "examples" / "structures" / "GaAs.cif").read_text(),
@@ -77,20 +38,6 @@ FORMS = {
     "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
     "Windows": lambda text: text.replace("\n", "\r\n").encode("cp1252"),
 }
-
-
-@pytest.fixture
-def load(tmp_path, silicon_upf):
-    folder = tmp_path / "mes données"
-    folder.mkdir()
-    (folder / "Si.upf").write_text(silicon_upf)
-
-    def load(name, content):
-        (folder / name).write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
-        return minikcw.load_settings(folder / name)
-
-    load.folder = folder
-    return load
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -150,7 +97,7 @@ def test_paths_are_relative_to_the_input(load):
         ("a.in", pw_text(", qcutz=150"), "qcutz"),
         ("a.in", pw_text(", nosym=.true."), "nosym"),
         ("a.in", pw_text().replace("Si.upf", "other.upf"), "other.upf is not in"),
-        ("a.json", SAMPLES["si.json"].replace("dfpt", "dscf"), "method"),
+        ("a.json", SAMPLES["si.json"].replace("dfpt", "gw"), "method"),
         ("a.json", SAMPLES["si.json"].replace("PseudoDojo", "SG15"), "not bundled"),
     ],
     ids=lambda value: value[:20],

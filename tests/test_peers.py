@@ -122,3 +122,36 @@ def test_waters_highest_level_is_pws_energy_difference(functional, tmp_path):
     cation = neutral.replace("tot_magnetization = 0", "tot_magnetization = 1, tot_charge = 1")
     whole, less = (float(re.search(r"! +total energy += +(\S+)", pw(tmp_path, text))[1]) for text in (neutral, cation))
     assert minikcw.run(water).ki.vbm_ev == pytest.approx((whole - less) * RYDBERG_EV, abs=0.02)
+
+
+HYDROGEN = {
+    "kmesh": [3, 2, 2],
+    "structure": {"cell_angstrom": 3 * np.eye(3), "symbols": ["H", "H"], "fractional": [[0, 0, 0], [0.25, 0, 0]]},
+    "dft": {"ecutwfc_ry": 15, "scf_kmesh": [2, 2, 2], "functional": "pbesol"},
+    "wannier": {"blocks": [{"bands": [1, 1], "projections": ["f=0.125,0,0:s"]}]},
+    "screening": {"eps_inf": None},
+}
+
+
+def test_pbesol_and_a_crystal_with_less_symmetry_than_its_lattice(tmp_path):
+    minikcw.export_qe(HYDROGEN, tmp_path)
+    assert subprocess.run(["sh", tmp_path / "run.sh"], env=ONE_THREAD, capture_output=True).returncode == 0
+    verdict = minikcw.validate(tmp_path)
+    assert verdict.agrees, str(verdict)
+    assert {"scf", "dielectric", "nscf", "wannier"} <= {row.stage for row in verdict.rows}
+    assert "irr_bz" not in (tmp_path / "kcw-screen.in").read_text()
+    assert "7.1 or later" in (tmp_path / "run.sh").read_text()
+
+
+def test_a_mesh_that_wannier90_cannot_take_is_announced_and_stops_the_script(tmp_path):
+    warnings = minikcw.export_qe(silicon(kmesh=[3, 3, 2], wannier={"blocks": [VALENCE]}), tmp_path)
+    assert "14 neighbours" in warnings[0]
+    done = subprocess.run(["sh", tmp_path / "run.sh"], env=ONE_THREAD, capture_output=True, text=True)
+    assert (done.returncode, "Wannier90 failed" in done.stdout) == (1, True)
+
+
+@pytest.mark.skipif(not DEBIAN_PSEUDOS.is_dir(), reason="needs quantum-espresso-data")
+def test_a_logarithmic_mesh_gets_a_sensible_cutoff():
+    files = {"pseudo_files": {"Si": str(DEBIAN_PSEUDOS / "Si.pz-vbc.UPF")}, "ecutwfc_ry": None}
+    plans = (minikcw.make_plan(minikcw.load_settings(silicon(dft=files), quality=q)) for q in ("normal", "precise"))
+    assert [plan.model.ecutwfc_ry for plan in plans] == [30, pytest.approx(40, abs=4)]

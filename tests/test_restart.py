@@ -10,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 
+import ase
 import h5py
 import pytest
 from systems import CONDUCTION, ROOT, VALENCE, alphas, silicon
@@ -176,6 +177,19 @@ def test_two_mpi_ranks_give_the_serial_result(longer, tmp_path):
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("total energy") == 1
     assert alphas(minikcw.Result.load(tmp_path)) == pytest.approx(alphas(expected), abs=1e-12)
+
+
+@pytest.mark.skipif(not MPIRUN, reason="needs the extra [dev], which brings an MPI")
+@pytest.mark.parametrize("name", ["POSCAR", "si.extxyz", "si.xsf"])
+def test_only_rank_0_reads_the_structure(tmp_path, tiny, name):
+    given = silicon()["structure"]
+    ase.Atoms(given["symbols"], cell=given["cell_angstrom"], scaled_positions=given["fractional"], pbc=True).write(
+        tmp_path / name
+    )
+    (tmp_path / "si.toml").write_text(to_toml(silicon() | {"structure": {"file": name}}))
+    command = [MPIRUN, "-n", "2", *COMMAND, tmp_path / "si.toml", "--out", tmp_path]
+    assert subprocess.run(command, capture_output=True, timeout=300).returncode == 0
+    assert alphas(minikcw.Result.load(tmp_path)) == pytest.approx(alphas(tiny), abs=1e-5)
 
 
 @pytest.mark.skipif(not MPIRUN, reason="needs the extra [dev], which brings an MPI")

@@ -3,16 +3,19 @@
 import contextlib
 import gzip
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import gammaincc
 from systems import silicon
 
 import minikcw
 from minikcw import limits
-from minikcw.io.pseudo_table import bundled, load_pseudopotentials
+from minikcw.dft.pseudopotential import RadialFunction
+from minikcw.io.pseudo_table import bundled, load_pseudopotentials, pseudo_path
 from minikcw.io.upf import parse_upf, read_upf
 
 
@@ -86,7 +89,7 @@ FAULTS = {
     "truncated or damaged gzip": lambda t: gzip.compress(t.encode())[:5000],
     "non-finite": lambda t: re.sub(r"(<PP_LOCAL[^>]*>\s*)\S+", r"\1NaN", t),
     "element Ge, not Si": lambda t: t.replace('element="Si"', 'element="Ge"'),
-    "only LDA and PBE": lambda t: t.replace("SLA  PW   NOGX NOGC", "SLA LYP B88 BLYP"),
+    "only LDA, PBE and PBEsol": lambda t: t.replace("SLA  PW   NOGX NOGC", "SLA LYP B88 BLYP"),
     "no PP_HEADER": lambda t: "<html>404</html>",
     "larger than the limit": lambda t: gzip.compress(bytes(limits.FILE_BYTES + 1), 1),
 }
@@ -104,7 +107,7 @@ def test_mixed_functionals_are_refused():
         load_pseudopotentials(["Al", "P"], folder=bundled("pseudo"), files=files)
 
 
-@pytest.mark.parametrize(("functional", "count"), [("lda", 70), ("pbe", 72)])
+@pytest.mark.parametrize(("functional", "count"), [("lda", 70), ("pbe", 72), ("pbesol", 72)])
 def test_the_bundled_tables_are_whole(functional, count):
     symbols = [path.name.split(".")[0] for path in (bundled("pseudo") / functional).glob("*.gz")]
     pseudos = load_pseudopotentials(symbols, functional)  # checks each checksum
@@ -124,3 +127,19 @@ def test_a_mangled_file_is_read_or_refused(silicon_upf, where, length, junk):
         pseudo = parse_upf((silicon_upf[:at] + junk + silicon_upf[at + length :]).encode(errors="replace"), "Si")
         assert np.isfinite(pseudo.local).all()
         assert len(pseudo.local) == len(pseudo.r)
+
+
+def test_a_name_may_start_with_the_atomic_number(tmp_path, silicon_upf):
+    for name in ("14_Si_4_lda.upf", "16_S_6_lda.upf"):
+        (tmp_path / name).write_text(silicon_upf)
+    assert pseudo_path("Si", "lda", tmp_path, {}).name == "14_Si_4_lda.upf"
+
+
+@pytest.mark.parametrize(("width", "least", "most"), [(1.0, 0, 20), (0.15, 450, 650), (0.08, 1000, 2000)])
+def test_the_cutoff_of_a_gaussian_orbital_is_not_capped(silicon_upf, width, least, most):
+    """Its kinetic energy above q is known: (3/4w²)·Q(5/2, q²w²)."""
+    pseudo, r = parse_upf(silicon_upf.encode(), "Si"), np.exp(-7 + 0.0125 * np.arange(850))
+    orbital = RadialFunction(0, 2 * r * np.exp(-(r**2) / (2 * width**2)) / (np.pi * width**6) ** 0.25, 2.0)
+    cutoff = replace(pseudo, r=r, dr=0.0125 * r, orbitals=(orbital,)).cutoff_for(1e-3)
+    assert least < cutoff < most
+    assert cutoff > 1000 or 0.75 / width**2 * gammaincc(2.5, cutoff * width**2) == pytest.approx(1e-3, rel=0.3)

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from systems import REFERENCE
+from systems import REFERENCE, edit
 
 import minikcw
 from minikcw.cli import main
@@ -15,12 +15,6 @@ from minikcw.cli import main
 def cache(tmp_path_factory):
     """A checkpoint that the validations share."""
     return tmp_path_factory.mktemp("validate")
-
-
-def edit(path, old, new):
-    text = path.read_text()
-    assert re.search(old, text)
-    path.write_text(re.sub(old, new, text, count=1))
 
 
 def test_a_real_folder_agrees(qe_folder, cache, capsys):

@@ -1,7 +1,8 @@
 """Wannier90's `projections` syntax: site:angular[:z=…][:x=…][:r=…][:zona=…], and our own option pao=…."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -33,6 +34,16 @@ _HYBRIDS: dict[int, list[dict[tuple[int, int], float]]] = {
 }
 
 
+@contextmanager
+def _explaining(line: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as reason:
+        raise InputError(
+            f"Cannot read the projection {line[:80]!r}: {reason}. Write, for example, 'Si:sp3' or 'f=0,0,0.5:s;p'."
+        ) from None
+
+
 def parse_projections(
     lines: Sequence[str], structure: Structure, pseudos: Mapping[str, Pseudopotential]
 ) -> list[TrialOrbital]:
@@ -43,21 +54,19 @@ def parse_projections(
         if text in ("bohr", "ang"):
             unit = 1.0 if text == "bohr" else 1 / BOHR_ANGSTROM
             continue
-        try:
+        with _explaining(line):
             trials += _parse_line(text, structure, pseudos, unit)
-        except ValueError as reason:
-            raise InputError(
-                f"Cannot read the projection {line[:80]!r}: {reason}. Write, for example, 'Si:sp3' or 'f=0,0,0.5:s;p'."
-            ) from None
     return trials
 
 
 def count_orbitals(lines: Sequence[str], symbols: Sequence[str]) -> int:
     """How many trial orbitals these lines make on a structure with these atoms."""
-    parts = [re.sub(r"\s", "", line).lower().split(":") for line in lines if ":" in line]
-    return sum(
-        (1 if "=" in site else symbols.count(site.capitalize())) * len(_members(rest[0])) for site, *rest in parts
-    )
+    count = 0
+    for line in (line for line in lines if ":" in line):
+        site, angular, *_ = re.sub(r"\s", "", line).lower().split(":")
+        with _explaining(line):
+            count += (1 if "=" in site else symbols.count(site.capitalize())) * len(_members(angular))
+    return count
 
 
 def _numbers(text: str, count: int) -> Array:

@@ -79,7 +79,8 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
         points = irreducible(8 * nk) + len(plan.path.kpoints) + 60
         seconds += points * bands * 8 * step(2, full, 2 * projectors + 10 * bands)
     seconds += workers * 12 * (dense - least) * (1 + 3 * has_gradient) * 4 * _SECONDS_PER_XC_POINT  # on one core
-    grids = 16 * ((20 + 25 * has_gradient) * dense + order * sphere + 12 * workers * least)
+    grids = 16 * least * (20 + 25 * has_gradient + 12 * workers + order)
+    grids += 16 * ((12 + 25 * has_gradient) * (dense - least) + order / 3 * (sphere - least))
     return Cost(2 + seconds / workers, _BASE_BYTES + 1.15 * (grids + stored + max(needs)))
 
 

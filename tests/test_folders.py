@@ -1,0 +1,99 @@
+"""validate, on folders as people leave them."""
+
+import re
+import shutil
+
+import pytest
+from systems import ROOT, edit
+
+import minikcw
+from minikcw.io.pseudo_table import bundled
+from minikcw.io.text import read_bytes
+
+
+@pytest.fixture
+def folder(tmp_path):
+    def copy(name):
+        place = shutil.copytree(ROOT / "tests" / "folders" / name, tmp_path / name)
+        for symbol in ("H", "O", "Mg", "Si"):
+            (place / f"{symbol}.upf").write_bytes(read_bytes(bundled("pseudo") / "lda" / f"{symbol}.upf.gz"))
+        return place
+
+    return copy
+
+
+@pytest.mark.parametrize(
+    ("name", "last_stage"),
+    [("bands-run", "nscf"), ("turned-lattice", "scf"), ("dispersion", "scf"), ("noise", "wannier"),
+     ("normalised-trials", "wannier")],
+)  # fmt: skip
+def test_it_agrees_and_skips_nothing(folder, name, last_stage):
+    verdict = minikcw.validate(folder(name))
+    assert verdict.agrees, str(verdict)
+    assert (verdict.rows[-1].stage, verdict.warnings) == (last_stage, [])
+
+
+def test_each_mesh_is_checked_with_its_own_orbitals(folder):
+    verdict = minikcw.validate(folder("two-meshes"))
+    assert {row.quantity for row in verdict.rows if not row.agrees} == {"screened term (eV)", "α"}
+    assert [row.where.split("/")[0] for row in verdict.rows if row.quantity == "spread (Å²)"] == ["a_coarse", "b_fine"]
+    assert "KI eigenvalues (eV)" in [row.quantity for row in verdict.rows]
+    assert "diverged" in verdict.likely_cause
+
+
+def test_the_cause_fits_canonical_orbitals(folder):
+    verdict = minikcw.validate(folder("canonical"))
+    assert not verdict.agrees
+    assert not re.search(r"\.win|U matrix|Wannier", verdict.likely_cause)
+
+
+@pytest.mark.parametrize(("spread", "cause"), [("0.9", "minikcw is at a higher"), ("2.5", "Wannier90 stopped")])
+def test_the_higher_spread_gets_the_blame(folder, spread, cause):
+    place = folder("noise")
+    (place / "w.wout").write_text(re.sub(r"\) +1\.02", f") {spread}", (place / "w.wout").read_text()))
+    assert minikcw.validate(place).likely_cause.startswith(cause)
+
+
+def test_stray_files_are_listed_and_do_no_harm(qe_folder):
+    scf, win = (qe_folder / "scf.in").read_text(), (qe_folder / "block1.win").read_text()
+    stray = {
+        "hybrid.in": scf.replace("'kc'", "'hse'").replace("ibrav", "input_dft='hse', nqx1=2, ibrav"),
+        "old.in": re.sub(r"ecutwfc *= *[\d.]+", "ecutwfc=12", scf),
+        "broken.in": "&system\n ibrav='2\n/\n",
+        "interp.in": "&kcw_pp\n num_wann = 8\n/\n",
+        "a_trial.win": win.replace("spin = up", "spinors = true"),
+        "README.md": f"Run this:\n```\n{scf}```\n",
+    }
+    for name, text in stray.items():
+        (qe_folder / name).write_text(text)
+    verdict = minikcw.validate(qe_folder)
+    assert verdict.agrees
+    assert verdict.rows[-1].stage == "interpolation"
+    assert all(name in str(verdict) for name in ("hybrid.in", "old.in", "broken.in", "a_trial.win"))
+
+
+def test_a_second_scf_that_we_cannot_do_is_skipped_by_name(folder):
+    place = folder("dispersion")
+    for ending in ("in", "out"):
+        shutil.copy(place / f"scf.{ending}", place / f"plus_u.{ending}")
+    edit(place / "plus_u.in", "ibrav", "lda_plus_u=.true., ibrav")
+    (place / "plus_u.out").write_text((place / "plus_u.out").read_text().replace("scf.in", "plus_u.in"))
+    verdict = minikcw.validate(place)
+    assert verdict.agrees
+    assert re.search(r"plus_u.out was not compared: .* Hubbard U", verdict.warnings[0])
+
+
+def test_a_shifted_mesh_is_named_and_the_rest_is_checked(folder):
+    place = folder("noise")
+    edit(place / "w.win", r"(?s)begin kpoints.*end kpoints", "begin kpoints\n.25 .25 .25\nend kpoints")
+    verdict = minikcw.validate(place)
+    assert verdict.agrees
+    assert verdict.rows[-1].stage == "nscf"
+    assert "shifted mesh" in verdict.warnings[0]
+
+
+@pytest.mark.parametrize(("name", "old"), [("kcw-ham.in", "on_site_only"), ("block2-pw2wan.in", "seedname")])
+def test_an_unknown_key_of_a_run_is_refused_by_name(qe_folder, name, old):
+    edit(qe_folder / name, old, f"novelty=.true., {old}")
+    with pytest.raises(minikcw.InputError, match="novelty"):
+        minikcw.validate(qe_folder)
