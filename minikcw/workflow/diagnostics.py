@@ -106,7 +106,12 @@ def diagnose(results: Results) -> Iterator[str]:
             f"{remedy}."
         )
     if results.dft.gap_ev is not None and results.dft.gap_ev < 1e-3:
+        advice = (
+            "The KI gap of such a band inversion is only a guide. Check the structure, and try another functional."
+            if settings["bands"]["smooth"]
+            else "Check with bands.smooth = true and a finer kmesh."
+        )
         yield (
             "The interpolated DFT bands have no gap between the mesh points, so the system may be a metal, for which "
-            "KI is not defined. Check with bands.smooth = true and a finer kmesh."
+            f"KI is not defined. {advice}"
         )
