@@ -48,7 +48,7 @@ def folder(finished, tmp_path):
     [
         ({}, []),
         ({"bands": {"kpoints": [[0.3, 0.1, 0.0]]}}, ["path"]),
-        ({"screening": {"eps_inf": 5.0}}, ["hamiltonian", "path", "zone"]),
+        ({"screening": {"eps_inf": 5.0}}, ["edge_details", "hamiltonian", "path", "zone"]),
     ],
 )
 def test_only_what_depends_on_a_change_is_redone(folder, changes, redone):
@@ -99,7 +99,7 @@ def test_automatic_blocks_of_format_1_still_open_whole(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "format-1" / "automatic", tmp_path / "old")
     old, before = minikcw.Result.load(folder), saved(folder)
     new = minikcw.run(old.input, folder, wannier={"blocks": []})
-    assert rewritten(folder, before) == []
+    assert rewritten(folder, before) == ["cutoff_error", "edge_details"]  # which that release did not have
     assert minikcw.compare(old, new).agrees
     # A choice that never led to orbitals is made again.
     next(folder.glob("checkpoint/orbitals-*.h5")).unlink()
@@ -114,7 +114,7 @@ def test_files_of_format_1_still_open_whole(tmp_path):
     old, before = minikcw.Result.load(folder), saved(folder)
     assert old.to_dict() == json.loads((folder / "results.json").read_text())
     new = minikcw.run(old.input, folder)
-    assert rewritten(folder, before) == []
+    assert rewritten(folder, before) == ["cutoff_error", "edge_details", "missed_peak"]  # which it did not have
     assert minikcw.compare(old, new).agrees
 
 

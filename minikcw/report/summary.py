@@ -80,22 +80,22 @@ def _spectra(results: Results) -> list[tuple[str, Spectrum]]:
     return spectra
 
 
-def _gap(spectrum: Spectrum) -> str:
+def _gap(spectrum: Spectrum) -> list[str]:
     bar = getattr(spectrum, "gap_uncertainty_ev", None)
-    return _number(spectrum.gap_ev, 3) + (f" ± {bar:.2f}" if bar else "")
+    return [_number(spectrum.gap_ev, 3), f"± {bar:.2f}" if bar else ""]
 
 
 def gap_table(results: Results) -> Table:
     if results.dft.ionisation_energies_ev is not None:
-        return [["", "gap (eV)", "ionisation energies (eV)"]] + [
-            [name, _gap(s), _levels(s.ionisation_energies_ev)] for name, s in _spectra(results)
+        return [["", "gap (eV)", "", "ionisation energies (eV)"]] + [
+            [name, *_gap(s), _levels(s.ionisation_energies_ev)] for name, s in _spectra(results)
         ]
-    rows = [["", "gap (eV)", "kind", "valence top", "conduction bottom", "direct gap", "gap on mesh"]]
+    rows = [["", "gap (eV)", "", "kind", "valence top", "conduction bottom", "direct gap", "gap on mesh"]]
     for name, s in _spectra(results):
         kind = {True: "direct", False: "indirect", None: "–"}[s.direct]
         places = ["–" if k is None else point_name(results, k) for k in (s.vbm_kpoint, s.cbm_kpoint)]
         at = "" if s.direct_gap_kpoint is None else f" at {point_name(results, s.direct_gap_kpoint)}"
-        rows.append([name, _gap(s), kind, *places, _number(s.direct_gap_ev, 3) + at, _number(s.gap_on_mesh_ev, 3)])
+        rows.append([name, *_gap(s), kind, *places, _number(s.direct_gap_ev, 3) + at, _number(s.gap_on_mesh_ev, 3)])
     return rows if results.dft.eigenvalues_ev is not None else []
 
 
