@@ -97,3 +97,11 @@ def test_an_unknown_key_of_a_run_is_refused_by_name(qe_folder, name, old):
     edit(qe_folder / name, old, f"novelty=.true., {old}")
     with pytest.raises(minikcw.InputError, match="novelty"):
         minikcw.validate(qe_folder)
+
+
+def test_a_missing_win_file_costs_only_what_needs_it(qe_folder):
+    (qe_folder / "block2.win").unlink()
+    verdict = minikcw.validate(qe_folder)
+    assert verdict.agrees
+    assert verdict.rows[-1].stage == "wannier"
+    assert re.search("kcw-screen.out was not compared: .* 4 of kcw.x's 8 orbitals", " ".join(verdict.warnings))

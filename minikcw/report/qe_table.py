@@ -39,6 +39,7 @@ _SURE_CAUSES = {
     "densities": {
         _ROUGH: "rough empty bands",
         "the orbitals of a degenerate level are mixed at random. Take QE's with --qe-orbitals": "degenerate",
+        _OLD: "old gradient kernel, same orbitals",
     },
     "screening": {
         "kcw.x's response diverged, since only its α is outside (0, 1]": "diverged",
@@ -59,7 +60,6 @@ _CAUSES = {
     "densities": {
         "kcw.x read other orbitals than the .win files describe (their order, or a stale U matrix)": "wannier",
         "kcw.x read the states of another pw.x run": "canonical",
-        _OLD: "old gradient kernel",
     },
     "screening": {
         _OLD: "old gradient kernel",

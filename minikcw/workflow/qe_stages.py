@@ -99,10 +99,10 @@ def _one_tensor(case: Case, output: PhOutput) -> None:
     if theirs is None or run is None:
         raise InputError("it holds no dielectric tensor." if run else "no SCF of its prefix is in the folder.")
     inputs = [file for file in case.folder.ph_inputs if file.text("prefix", "pwscf") == run.input.prefix]
-    for file in sorted(inputs, key=lambda file: (distance(file.path, output.path), file.path.stem != output.path.stem))[
-        :1
-    ]:
-        file.check_keys(PH)
+    if inputs:
+        min(inputs, key=lambda file: (distance(file.path, output.path), file.path.stem != output.path.stem)).check_keys(
+            PH
+        )
     keys, stages = ground_state_keys(run, case.folder), case.stages
     if repr(keys) != repr(ground_state_keys(case.chain.scf, case.folder)):  # ph.x often has a finer mesh
         stages = stages.variant(keys, keep=[])
@@ -156,10 +156,10 @@ def _like_theirs(case: Case, block: Block, ours: WannierBlock, output: WannierOu
         ours = wannier_orbitals(stages.model, stages.bands, [replace(block, noise=True)]).blocks[0]
     misfit = np.abs(output.spreads[:, None] - ours.spreads * _AREA)
     order = linear_sum_assignment(misfit)[1] if misfit.diagonal().max() > tolerance else np.arange(len(ours))
-    if (excess := ours.spreads.sum() * _AREA - output.spreads.sum()) and misfit[
-        np.arange(len(ours)), order
-    ].max() > tolerance:
-        case.table.facts.add("ours is higher" if excess > 0 else "theirs is higher")
+    if misfit[np.arange(len(ours)), order].max() > tolerance:
+        case.table.facts.add(
+            "ours is higher" if ours.spreads.sum() * _AREA > output.spreads.sum() else "theirs is higher"
+        )
     return replace(ours, gauge=ours.gauge[:, :, order], centres=ours.centres[order], spreads=ours.spreads[order])
 
 
@@ -210,9 +210,8 @@ def _screening(case: Case) -> None:
         printed = {n: row for output in reversed(outputs) for n, row in output.screening().items()}
         case.ledger.skip("it lists no α, so kcw.x did not finish.", *(output.path for output in outputs))
         if printed:
-            _compare_screening(
-                case, _with_orbitals(case, {"screening": _kcw_keys(case, runs[0])}) if number else case.stages, printed
-            )
+            stages = _with_orbitals(case, {"screening": _kcw_keys(case, runs[0])}) if number else case.stages
+            _compare_screening(case, stages, printed)
             case.ledger.compared |= {output.path for output in outputs if output.screening()}
 
 
@@ -298,6 +297,8 @@ def find_cause(case: Case) -> str:
         and "bands" in vars(stages)
         and (np.diff(stages.bands.energies[0, : stages.plan.num_bands + 1]).min() < DEGENERATE)
     )
+    is_old = case.table.has_gradient and any(run.outputs[0].version < (7, 2) for run in chain.kcw)
+    same_orbitals = all(row.agrees for row in case.table.verdict.rows if row.quantity.startswith("self-Hartree"))
     facts = {
         "rough empty bands": _has_rough_empty_bands(case),
         "canonical": chain.is_canonical,
@@ -305,7 +306,8 @@ def find_cause(case: Case) -> str:
         "wannier": bool(chain.wannier),
         "projected": any(not run.input.block["localize"] for run in chain.wannier),
         "disentangled": any(len(run.input.bands) > run.input.num_wann for run in chain.wannier),
-        "old gradient kernel": case.table.has_gradient and any(run.outputs[0].version < (7, 2) for run in chain.kcw),
+        "old gradient kernel": is_old,
+        "old gradient kernel, same orbitals": is_old and same_orbitals,
         "eps.dat": any("read from file eps.dat" in text for text in texts),
         "file_alpharef.txt": any(case.folder.named("file_alpharef.txt", run.path) for run in chain.kcw_of("ham")),
     } | {key: any(run.input.get(key, False) for run in screens) for key in ("irr_bz", "check_spread")}

@@ -32,7 +32,8 @@ def validate(
     chains, refusals = find_chains(found), []
     for chain in chains:
         try:
-            _leave_out_shifted(chain, ledger)
+            if not qe_orbitals:
+                _leave_out_orbitals(chain, ledger)
             label = str((chain.kcw or chain.wannier or [chain.scf])[0].path.relative_to(folder)) * (len(chains) > 1)
             table = QeTable(verdict, tolerance_scale, label)
             _check(chain, found, table, ledger, qe_orbitals and (bool(chain.kcw) or chain is chains[0]), out, workers)
@@ -80,13 +81,17 @@ def _check(
                 table.verdict.likely_cause = find_cause(case)
 
 
-def _leave_out_shifted(chain: Chain, ledger: Ledger) -> None:
-    """kcw.x needs all of its blocks, and Wannier90 runs alone do not need each other."""
+def _leave_out_orbitals(chain: Chain, ledger: Ledger) -> None:
+    """Those that we cannot make. kcw.x needs all of its blocks, and Wannier90 runs alone do not need each other."""
     if shifted := [run for run in chain.wannier if run.input.is_shifted]:
         reason = f"the kpoints of {shifted[0].path} are a shifted mesh, and minikcw's orbitals need one through Γ."
-        ledger.skip(reason, *chain.later_outputs)
-        chain.wannier, chain.kcw = [run for run in chain.wannier if run not in shifted and not chain.kcw], []
-        chain.mesh = chain.mesh if chain.wannier else (1, 1, 1)
+    elif (given := sum(run.input.num_wann for run in chain.wannier)) < chain.num_orbitals:
+        reason = f"the .win files make {given} of kcw.x's {chain.num_orbitals} orbitals. Add the others, or use --qe-orbitals."
+    else:
+        return
+    ledger.skip(reason, *chain.later_outputs)
+    chain.wannier, chain.kcw = [run for run in chain.wannier if run.outputs and run not in shifted], []
+    chain.mesh = chain.mesh if chain.wannier else (1, 1, 1)
 
 
 def _nothing_to_check(folder: QeFolder) -> InputError:

@@ -29,6 +29,12 @@ class Chain:
         return bool(self.kcw and self.kcw[0].input.get("kcw_at_ks", True))
 
     @property
+    def num_orbitals(self) -> int:
+        """The Wannier functions that kcw.x read."""
+        found = _orbitals_of(self.kcw[0]) if self.kcw else None
+        return self.kcw[0].input.get("num_wann_occ", 0) + found[1] if found else 0
+
+    @property
     def later_outputs(self) -> list[Path]:
         """Those of Wannier90 and kcw.x."""
         found = [output.path for run in self.wannier for output in run.outputs]

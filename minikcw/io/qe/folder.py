@@ -129,7 +129,8 @@ def _outputs_of(
             if (agreed := fit(given, output)) is not None:
                 path = path_of(given)
                 named = re.search(rf"Reading input from (\S*/)?{re.escape(path.name)}\s", output.text[:_HEAD])
-                by_name = bool(named) or output.path.stem == path.stem or path.name in output.path.name
+                holds_name = bool(re.search(rf"(?<![\w-]){re.escape(path.name)}", output.path.name))
+                by_name = bool(named) or output.path.stem == path.stem or holds_name
                 scores[i] = (-agreed.count(False), by_name, -distance(path, output.path))
         for i, score in scores.items():
             if score == max(scores.values()):

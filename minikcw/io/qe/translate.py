@@ -54,13 +54,8 @@ def run_settings(chain: Chain, folder: QeFolder, qe_orbitals: bool) -> dict[str,
     if (chain.kcw or chain.wannier) and not chain.is_canonical:
         wannier = {"orbitals": "wannier", "absolute_windows": True}
         if not qe_orbitals:
-            if not chain.wannier:
-                raise next(iter(folder.unreadable.values()), None) or InputError(
-                    f"{folder.path} has no Wannier90 input for the orbitals of {chain.kcw[0].path}. Add it, or use "
-                    "--qe-orbitals."
-                )
             _refuse_unsupported_blocks(chain, folder)
             wannier["blocks"] = [run.input.block for run in chain.wannier if chain.kcw]
-            num_bands = max(num_bands, *(run.input.block["bands"][1] for run in chain.wannier))
+            num_bands = max([num_bands, *(run.input.block["bands"][1] for run in chain.wannier)])
     settings["dft"]["num_bands"] = num_bands or None
     return settings | {"wannier": wannier}
