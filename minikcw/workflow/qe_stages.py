@@ -85,7 +85,7 @@ def _scf(case: Case) -> None:
     output, verdict, ground = case.chain.scf.output, case.table.verdict, case.stages.ground_state
     for path in case.chain.scf.input.find_pseudos(case.folder.files).values():
         if output.read_another(path):
-            verdict.rows.append(Row("scf", f"checksum of {path.name}", "", None, None, None, 0.0))
+            verdict.rows.append(Row("scf", f"checksum of {path.name}", case.table.label, None, None, None, 0.0))
             verdict.likely_cause = verdict.likely_cause or f"the pseudopotential {path} is not the file that pw.x read."
     case.table.add("total energy (Ry)", output.energy_without_dispersion, ground.total_energy * HARTREE_RY)
     printed, known = case.fractional(output.eigenvalues()), [(s.basis.k, s.energies) for s in ground.states]

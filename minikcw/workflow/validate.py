@@ -86,7 +86,8 @@ def _leave_out_orbitals(chain: Chain, ledger: Ledger) -> None:
     if shifted := [run for run in chain.wannier if run.input.is_shifted]:
         reason = f"the kpoints of {shifted[0].path} are a shifted mesh, and minikcw's orbitals need one through Γ."
     elif (given := sum(run.input.num_wann for run in chain.wannier)) < chain.num_orbitals:
-        reason = f"the .win files make {given} of kcw.x's {chain.num_orbitals} orbitals. Add the others, or use --qe-orbitals."
+        reason = f"the .win files make {given} of kcw.x's {chain.num_orbitals} orbitals."
+        reason += " Add the others, or use --qe-orbitals."
     else:
         return
     ledger.skip(reason, *chain.later_outputs)
@@ -113,7 +114,9 @@ def _skipped_outputs(folder: QeFolder, ledger: Ledger) -> Iterator[str]:
     kcw = [output for output in folder.kcw_outputs if output.calculation in ("screen", "ham")]
     for output in (*folder.pw_outputs, *folder.ph_outputs, *folder.wouts, *kcw):
         if output.path not in ledger.compared:
-            reason = ledger.skipped.get(output.path) or reasons.get(output.path, "its input is missing.")
+            reason = ledger.skipped.get(output.path) or reasons.get(
+                output.path, "its input is missing, or has another output."
+            )
             yield f"{output.path} was not compared: {reason}"
 
 

@@ -5,8 +5,9 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from minikcw import limits
 from minikcw.errors import InputError
@@ -122,20 +123,29 @@ def _outputs_of(
 
     `fit` is None for another kind of run, and otherwise says which of the settings that the output prints agree.
     """
-    found: list[list[tuple[Any, OutputKind]]] = [[] for _ in inputs]
-    for output in outputs:
-        scores = {}
-        for i, given in enumerate(inputs):
-            if (agreed := fit(given, output)) is not None:
-                path = path_of(given)
-                named = re.search(rf"Reading input from (\S*/)?{re.escape(path.name)}\s", output.text[:_HEAD])
-                holds_name = bool(re.search(rf"(?<![\w-]){re.escape(path.name)}", output.path.name))
-                by_name = bool(named) or output.path.stem == path.stem or holds_name
-                scores[i] = (-agreed.count(False), by_name, -distance(path, output.path))
-        for i, score in scores.items():
-            if score == max(scores.values()):
-                found[i].append(((score, "JOB DONE" in output.text[-2000:]), output))
-    return [[output for _, output in sorted(own, key=lambda pair: pair[0], reverse=True)] for own in found]
+    paths = list(map(path_of, inputs))
+    pairs = {
+        (i, j): (agreed.count(False), _is_named_after(output, paths[i]))
+        for (i, given), (j, output) in product(enumerate(inputs), enumerate(outputs))
+        if (agreed := fit(given, output)) is not None
+    }
+    have_their_own = {i for (i, _), (_, by_name) in pairs.items() if by_name}
+    doubts = {
+        (i, j): (i in have_their_own and not by_name, misfits, not by_name, distance(paths[i], outputs[j].path))
+        for (i, j), (misfits, by_name) in pairs.items()
+    }
+    ranked = sorted(doubts, key=lambda pair: (doubts[pair], "JOB DONE" not in outputs[pair[1]].text[-2000:]))
+    least = {j: doubts[i, j] for i, j in reversed(ranked)}
+    found: list[list[OutputKind]] = [[] for _ in inputs]
+    for i, j in ranked:
+        found[i] += [outputs[j]] * (doubts[i, j] == least[j])
+    return found
+
+
+def _is_named_after(output: Output, source: Path) -> bool:
+    name = re.escape(source.name)
+    says_so = re.search(rf"Reading input from (\S*/)?{name}\s", output.text[:_HEAD])
+    return bool(says_so or output.path.stem == source.stem or re.search(rf"(?<![\w-]){name}", output.path.name))
 
 
 def _pw_fit(pw: PwInput, output: PwOutput) -> list[bool] | None:
