@@ -13,6 +13,7 @@ from minikcw.wannier.descent import dot, rotation
 from minikcw.wannier.energy import dual_spread
 from minikcw.wannier.localise import kicked
 from minikcw.wannier.overlaps import compute_overlaps, dagger
+from minikcw.workflow.diagnostics import diagnose
 from minikcw.workflow.error_bar import METHOD_ERRORS
 
 WEIGHTED = {"kmesh": [3, 3, 3], "wannier": {"energy_weight": 3.26, "blocks": [VALENCE, CONDUCTION | {"adapt": True}]}}
@@ -131,3 +132,18 @@ def test_the_bar_of_each_method_covers_two_errors_in_three():
             errors = benchmark["errors"](rows, kind, method)
             assert len(errors) == len(benchmark["REFERENCES"][kind])
             assert bar == pytest.approx(np.quantile(np.abs(errors), 2 / 3), abs=0.01)
+
+
+def test_refining_moves_the_dielectric_constant_towards_that_of_a_better_mesh():
+    def dielectric(shift, stage):
+        dft = {"scf_kmesh": [4, 4, 4], "scf_kshift": [shift] * 3}
+        return minikcw.run(silicon(dft=dft, screening={"eps_inf": None}), stop_after=stage).dielectric
+
+    through_gamma, better = dielectric(0, "screening"), dielectric(1, "dielectric").eps_inf[0, 0]
+    assert better < through_gamma.refined_eps_inf[0, 0] < through_gamma.eps_inf[0, 0] - 1
+
+
+def test_a_dielectric_constant_that_is_too_low_is_not_silent(from_structure):
+    tensors = {"eps_inf": 4.8 * np.eye(3), "refined_eps_inf": 5.3 * np.eye(3)}
+    low = from_structure.model_copy(update={"dielectric": from_structure.dielectric.model_copy(update=tensors)})
+    assert any("4.80 and not about 5.30" in warning for warning in diagnose(low))

@@ -135,7 +135,7 @@ def test_changing_the_order_reuses_everything_else(tmp_path, capsys):
     assert "whole electrons" in capsys.readouterr().err
     new = {file.parent.name if file.parent.name != "checkpoint" else file.name.split("-")[0]
            for file in set(tmp_path.glob("checkpoint/**/*.h5")) - before}  # fmt: skip
-    assert new == {"whole", "hamiltonian", "zone", "path"}
+    assert new == {"whole", "hamiltonian", "zone", "edge_details", "path"}
     again = minikcw.run(path, tmp_path, order="full")
     assert sum(name.startswith("whole/") for name in again.reused) == 6
 

@@ -110,9 +110,9 @@ def advance_to(stages: Stages, last: str | None) -> None:
         "scf": ["ground_state"],
         "nscf": ["bands"],
         "wannier": ["orbitals", "description"],
-        "dielectric": ["dielectric", "missed_peak"] if "nscf" in wanted else ["dielectric"],
+        "dielectric": ["dielectric"],
         "densities": ["densities"],
-        "screening": ["screening", "frozen_differences"],
+        "screening": ["missed_peak", "screening", "frozen_differences"],
         "hamiltonian": ["hamiltonian"],
         "interpolation": ["cutoff_error", *(["zone", "edge_details", "path"] if stages.plan.path else [])],
     }
