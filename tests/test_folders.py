@@ -105,3 +105,8 @@ def test_a_missing_win_file_costs_only_what_needs_it(qe_folder):
     assert verdict.agrees
     assert verdict.rows[-1].stage == "wannier"
     assert re.search("kcw-screen.out was not compared: .* 4 of kcw.x's 8 orbitals", " ".join(verdict.warnings))
+
+
+def test_an_alpha_that_check_spread_copied_is_named(qe_folder):
+    edit(qe_folder / "kcw-screen.out", r"(iwann\* += +2 .*alpha = +0\.30)5", r"\g<1>9")
+    assert "check_spread gave" in minikcw.validate(qe_folder).likely_cause

@@ -11,7 +11,7 @@ from minikcw.dft.bands import MeshBands
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.koopmans.hamiltonian import KiHamiltonian
 from minikcw.units import Array
-from minikcw.wannier.interpolation import RealSpaceMatrix
+from minikcw.wannier.interpolation import TIE, RealSpaceMatrix
 from minikcw.wannier.orbitals import OnMesh, Orbitals
 from minikcw.wannier.smooth import block_hamiltonian, projections_between, states_between
 
@@ -26,10 +26,11 @@ class BandInterpolator:
     hamiltonian: KiHamiltonian
     smooth: bool
     known: dict[bytes, Array] = field(default_factory=dict)  # smooth H^DFT(k), which both orders may share
+    tie: float = TIE
 
     def in_real_space(self, on_mesh: Array) -> RealSpaceMatrix:
         cell = self.kohn_sham.model.structure.cell
-        return RealSpaceMatrix.from_mesh(on_mesh, self.bands.mesh, cell, self.orbitals.centres)
+        return RealSpaceMatrix.from_mesh(on_mesh, self.bands.mesh, cell, self.orbitals.centres, self.tie)
 
     @cached_property
     def _fourier(self) -> tuple[RealSpaceMatrix, RealSpaceMatrix]:

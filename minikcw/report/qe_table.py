@@ -31,6 +31,7 @@ _ROWS = {
 # For each stage, causes with the facts of the run that they need. A sure one stands alone.
 _ROUGH = "pw.x's empty bands are not converged: they differ from ours. Set diago_full_acc in the SCF"
 _OLD = "this kcw.x is older than 7.2 and gives other numbers with PBE than 7.5, which minikcw follows"
+_COPIED = "only orbitals differ that check_spread gave the α of another, to which they are not quite equivalent"
 _SURE_CAUSES = {
     "wannier": {
         _ROUGH: "rough empty bands",
@@ -43,6 +44,7 @@ _SURE_CAUSES = {
     },
     "screening": {
         "kcw.x's response diverged, since only its α is outside (0, 1]": "diverged",
+        _COPIED: "only copies differ",
         _ROUGH: "rough empty bands",
     },
     "hamiltonian": {_ROUGH: "rough empty bands"},
@@ -65,7 +67,6 @@ _CAUSES = {
         _OLD: "old gradient kernel",
         "kcw.x's response is not converged (tr2, niter)": "",
         "irr_bz took a symmetry that the orbitals lack": "irr_bz",
-        "check_spread joined inequivalent orbitals": "check_spread",
         "eps.dat changed after the run": "eps.dat",
         "file_alpharef.txt changed after the run": "file_alpharef.txt",
     },

@@ -8,7 +8,7 @@ from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import images
 from minikcw.units import Array
 
-_TIE = 5e-3  # bohr: images whose distances differ by less share the weight
+TIE = 5e-3  # bohr: images whose distances differ by less share the weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class RealSpaceMatrix:
     matrices: Array
 
     @classmethod
-    def from_mesh(cls, on_mesh: Array, mesh: KMesh, cell: Array, centres: Array) -> "RealSpaceMatrix":
+    def from_mesh(cls, on_mesh: Array, mesh: KMesh, cell: Array, centres: Array, tie: float = TIE) -> "RealSpaceMatrix":
         size = len(centres)
         folded = np.fft.fftn(on_mesh.reshape(*mesh.shape, size, size), axes=(0, 1, 2), norm="forward")
         folded = folded.reshape(on_mesh.shape)
@@ -27,7 +27,7 @@ class RealSpaceMatrix:
         for m in range(size):
             separations = images(mesh.supercell(cell), (mesh.integers @ cell)[:, None] + centres - centres[m])
             distances = np.sqrt(np.einsum("...i,...i->...", separations, separations))
-            nearest = distances < distances.min(axis=-1, keepdims=True) + _TIE
+            nearest = distances < distances.min(axis=-1, keepdims=True) + tie
             r, n, image = np.nonzero(nearest)
             cells.append(np.rint((separations[r, n, image] - centres[n] + centres[m]) @ np.linalg.inv(cell)))
             elements.append(m * size + n)

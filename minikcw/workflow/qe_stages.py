@@ -32,6 +32,7 @@ Levels = list[tuple[Array, Array]]  # k-points, each with its energies
 
 _AREA = BOHR_ANGSTROM**2
 _MOST_POINTS = 12  # of one run, at which bands are solved for the comparison alone
+_KCW_TIE = 1e-3  # of alat: for kcw.x, images whose distances differ by less share the weight
 _NO_LEVELS = "it lists no results (pw.x lists the levels of many k-points only with verbosity = 'high')."
 
 
@@ -211,11 +212,11 @@ def _screening(case: Case) -> None:
         case.ledger.skip("it lists no α, so kcw.x did not finish.", *(output.path for output in outputs))
         if printed:
             stages = _with_orbitals(case, {"screening": _kcw_keys(case, runs[0])}) if number else case.stages
-            _compare_screening(case, stages, printed)
+            _compare_screening(case, stages, printed, {n for output in outputs for n in output.copied_orbitals()})
             case.ledger.compared |= {output.path for output in outputs if output.screening()}
 
 
-def _compare_screening(case: Case, stages: Stages, printed: dict[int, Array]) -> None:
+def _compare_screening(case: Case, stages: Stages, printed: dict[int, Array], copied: set[int]) -> None:
     if max(printed) > (count := len(stages.orbitals)):
         raise InputError(
             f"kcw.x screened orbital {max(printed)}, but the .win files make only {count}. Add the others."
@@ -230,6 +231,9 @@ def _compare_screening(case: Case, stages: Stages, printed: dict[int, Array]) ->
         theirs[number - 1] = row * [RYDBERG_EV, RYDBERG_EV, 1, RYDBERG_EV]
     for name, column in (("self-Hartree (eV)", 3), ("bare term (eV)", 1), ("screened term (eV)", 0), ("α", 2)):
         case.table.add(name, theirs[:, column], ours[:, column])
+    allowed = [case.table.tolerance(name, 0) for name in ("screened term (eV)", "α")]
+    differing = set(1 + np.flatnonzero((np.abs(theirs - ours)[:, [0, 2]] > allowed).any(axis=1)))
+    case.table.facts |= {"only copies differ"} if differing and differing <= copied else set()
     theirs_is_sound, ours_is_sound = ((side[:, 2] > 0) & (side[:, 2] <= 1) for side in (theirs, ours))
     case.table.facts |= {"diverged"} if np.any(ours_is_sound & ~theirs_is_sound) else set()
     if not theirs_is_sound.all():
@@ -251,9 +255,10 @@ def _hamiltonian(case: Case, run: KcwRun) -> None:
     on_site = file.get("on_site_only", False)
     ki = {"on_site_only": on_site, "empty_potential": on_site or keys["spin_channel"]}
     stages = _with_orbitals(case, {"screening": keys | {"alphas": alphas}, "ki": ki})
+    interpolator = replace(stages.interpolator, tie=_KCW_TIE * case.chain.scf.input.alat)
 
     def add(name: str, printed: Levels, points: Sequence[Array], which: int) -> None:
-        table.add_levels(name, printed, [np.sort(stages.interpolator.energies(k)[which]) * HARTREE_EV for k in points])
+        table.add_levels(name, printed, [np.sort(interpolator.energies(k)[which]) * HARTREE_EV for k in points])
         case.ledger.compared |= {output.path} if printed else set()
 
     case.ledger.skip("it lists no levels, so kcw.x did not finish.", output.path)
@@ -310,6 +315,7 @@ def find_cause(case: Case) -> str:
         "old gradient kernel, same orbitals": is_old and same_orbitals,
         "eps.dat": any("read from file eps.dat" in text for text in texts),
         "file_alpharef.txt": any(case.folder.named("file_alpharef.txt", run.path) for run in chain.kcw_of("ham")),
-    } | {key: any(run.input.get(key, False) for run in screens) for key in ("irr_bz", "check_spread")}
+        "irr_bz": any(run.input.get("irr_bz", False) for run in screens),
+    }
     case.table.facts |= {name for name, holds in facts.items() if holds}
     return case.table.likely_cause()

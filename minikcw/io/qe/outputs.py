@@ -134,6 +134,10 @@ class KcwOutput(Output):
         found = re.findall(r"iwann\*? *= *(\d+) +(relaxed =.*alpha =.*self Hartree =.*)", self.text)
         return {int(n): self.exactly(4, line) for n, line in found}
 
+    def copied_orbitals(self) -> set[int]:
+        """Those that check_spread gave the numbers of another."""
+        return {int(n) for n in re.findall(r"iwann\* *= *(\d+) +relaxed", self.text)}
+
     def alphas_read(self) -> Array:
         return _numbers(" ".join(re.findall(r"iwann = *\d+ +alpha = *(\S+)", self.text)))
 

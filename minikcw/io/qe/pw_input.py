@@ -113,9 +113,13 @@ class PwInput:
     def cell(self) -> Array:
         return self._lattice[0]
 
+    @property
+    def alat(self) -> float:
+        return self._lattice[1]
+
     def fractional_k(self, cartesian: Array) -> Array:
         """From units of 2π/alat."""
-        return cartesian @ self.cell.T / self._lattice[1]
+        return cartesian @ self.cell.T / self.alat
 
     def structure(self) -> dict[str, Any]:
         (cell, alat), count = self._lattice, self.file.get("nat", 0)
