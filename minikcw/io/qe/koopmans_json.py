@@ -151,6 +151,8 @@ def _orbitals(
     elif occupied < last < (num_bands or 0):  # the last empty block takes all bands that remain
         windows = {key: options[1][name] for name, key in WINDOW_KEYS.items() if name in options[1]}
         blocks[-1] |= {"bands": (first, num_bands)} | windows
+    elif set(WINDOW_KEYS) & set(options[1]):
+        progress.note("The dis_ windows are not used: nbnd leaves no more empty bands than there are projections.")
     return {"orbitals": "wannier", "absolute_windows": True, "blocks": blocks}, last
 
 
