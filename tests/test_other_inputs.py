@@ -102,6 +102,7 @@ NO_WINDOWS = dict.fromkeys(WINDOWS)
         koopmans(kcp={"ecutwfc": 40, "ecutrho": 200}, pw={"ecutwfc": 30}, ui={"smooth_int_factor": 2}),
         koopmans({"eps_inf": 2}, kcw={"screen": {"eps_inf": 13}}),
         koopmans(pw={"system": {"nbnd": 6}}, nbnd="14"),
+        koopmans(nbnd=14.0).replace('"Si"', '" Si "'),
     ],
 )
 def test_layouts_and_precedence_of_a_koopmans_input(load, text):

@@ -134,3 +134,10 @@ def test_a_mangled_file_never_shows_pythons_words(tmp_path, name):
             messages.append(str(error).replace(str(tmp_path), ""))
     assert messages
     assert not [message for message in messages if re.search(PYTHON_TEXT, message)]
+
+
+@pytest.mark.parametrize("junk", [" ", "\x1b[1m", "\0"])
+def test_a_pdb_never_loses_an_atom_in_silence(tmp_path, junk):
+    (tmp_path / "a.pdb").write_text(re.sub("(?m)^(?=ATOM|HETATM)", junk, (FOLDER / "mgo_sym.pdb").read_text(), count=1))
+    with pytest.raises(minikcw.InputError, match="line 2"):
+        minikcw.load_settings(tmp_path / "a.pdb")

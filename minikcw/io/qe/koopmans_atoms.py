@@ -60,7 +60,7 @@ def read_atoms(layout: Layout) -> tuple[dict[str, Any], list[str], bool]:
         periodic = bool(np.all(np.array(lattice.get("periodic", True), float)))
     form = "positions as rows of a label and three numbers, and units crystal, angstrom, bohr or alat"
     with _reading(layout, "atomic_positions", "positions units", form) as sites:
-        labels = [str(row[0]) for row in sites["positions"]]
+        labels = [str(row[0]).strip() for row in sites["positions"]]
         positions = np.array([row[1:] for row in sites["positions"]], float).reshape(len(labels), 3)
         if (unit := sites.get("units", "alat" if layout.is_newer else "angstrom").lower()) != "crystal":
             length = _alat(cell) if unit == "alat" and unit not in units else units[unit]

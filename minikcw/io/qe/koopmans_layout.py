@@ -85,7 +85,9 @@ class Layout:
 
 
 def _plain(value: Any) -> Any:
-    """A string that spells a logical, a number or a list is one."""
+    """A string that spells a logical, a number or a list is one, and 4.0 is 4."""
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
     if not isinstance(value, str):
         return value
     try:

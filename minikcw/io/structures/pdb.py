@@ -1,5 +1,7 @@
 """PDB files, through gemmi."""
 
+import re
+
 import ase
 import gemmi
 import numpy as np
@@ -13,6 +15,9 @@ from minikcw.io.structures.labels import ELEMENTS, check_capitals, element
 
 def read_pdb(text: str) -> ase.Atoms:
     """A cell of 1 Å is the format's way to say that there is none."""
+    if stray := re.search(r"(?m)[\x00\x1b]|^[ \t]+(ATOM|HETATM)\b", text):  # gemmi would pass over these atoms
+        line = text.count("\n", 0, stray.start()) + 1
+        raise Unreadable(f"line {line} is indented, or holds a control character. Correct it.")
     try:
         structure = gemmi.read_pdb_string(text.encode("ascii", "replace").decode())
     except (RuntimeError, ValueError):
