@@ -28,7 +28,7 @@ HERE = Path(__file__).parent
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "paper": ("LDA, second order", {}),
     "accurate": ("accurate", {"method": "accurate"}),
-    "whole": ("accurate without the energy weight", {"method": "accurate", "wannier": {"energy_weight": 0}}),
+    "whole": ("no energy weight", {"method": "accurate", "wannier": {"energy_weight": 0}}),
 }
 COLUMNS = ["kind", "system", "method", "dft_ev", "ki_ev", "numerical_ev", "seconds", "workers", "warnings"]
 Row = dict[str, str]
@@ -107,7 +107,7 @@ def plot(rows: list[Row]) -> Figure:
                 label = f"{METHODS[method][0]}: {abs(wrong).mean():.2f} eV"
                 above.plot(x, list(computed.values()), style, markersize=5, fillstyle="none", label=label)
                 below.plot(x, wrong, style, markersize=5, fillstyle="none")
-        above.set(title=f"{len(targets)} {kind}s", ylabel="minikcw (eV)")
+        above.set(title=f"{len({row['system'] for row in rows if row['kind'] == kind})} {kind}s", ylabel="minikcw (eV)")
         below.set(xlabel=title, ylabel="error (eV)")
         if above.get_legend_handles_labels()[0]:
             above.legend(title="mean absolute error", frameon=False, fontsize=9)
