@@ -111,7 +111,10 @@ def _numbers_listed(text: str) -> set[int]:
 
 
 def _is_off_mesh(lines: list[str], mesh: tuple[int, ...]) -> bool:
-    steps = np.array([fortran.numbers(line)[:3] for line in lines]).reshape(-1, 3) * mesh
+    steps = (
+        np.array([[fortran.number(x) for x in line.replace(",", " ").split()[:3]] for line in lines]).reshape(-1, 3)
+        * mesh
+    )
     return not np.all(np.abs(steps - np.rint(steps)) < 0.02)
 
 
