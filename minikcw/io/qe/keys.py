@@ -8,6 +8,8 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import reduce
+from operator import or_
 from typing import Any
 
 
@@ -42,6 +44,14 @@ class Keys:
             for key in (key for key in active if _among(key, names)):
                 return lacks(key, meaning)
         return next((unknown(key) for key in active if not self.knows(key)), None)
+
+
+def union(tables: Mapping[str, Keys]) -> Keys:
+    """The keys of all namelists of one program, apart from those that it does not read."""
+    return reduce(or_, (table for table in tables.values() if table is not UNREAD))
+
+
+UNREAD = Keys("", "*")
 
 
 def _among(key: str, names: str) -> bool:
@@ -102,8 +112,8 @@ PW = {
         "fnhscl ndega tolp delta_t nraise refold_pos upscale bfgs_ndim tgdiis_step trust_radius_* w_[12] fire_*",
     ),
     "cell": Keys("", "cell_dynamics press wmass cell_factor press_conv_thr cell_dofree"),
-    "fcp": Keys("", "*"),  # pw.x reads these two only with lfcp and trism
-    "rism": Keys("", "*"),
+    "fcp": UNREAD,  # pw.x reads these two only with lfcp and trism
+    "rism": UNREAD,
 }
 
 KCW = {

@@ -7,8 +7,6 @@ every program that knows it, and wins.
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
-from operator import or_
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +32,8 @@ _TABLES = {
     "kpoints": Keys(
         "grid offset path gamma_only overrides", "density path_density", {"offset_nscf": "a mesh that misses Γ"}
     ),
-    "pw": reduce(or_, (table for table in keys.PW.values() if table.harmless != "*")),
-    "kcw": reduce(or_, keys.KCW.values()),
+    "pw": keys.union(keys.PW),
+    "kcw": keys.union(keys.KCW),
     "w90": keys.WANNIER90
     | Keys(
         "occ emp projections_blocks",

@@ -13,7 +13,7 @@ from typing import Any
 import f90nml
 
 from minikcw.errors import InputError
-from minikcw.io.qe.keys import Keys, lacks
+from minikcw.io.qe.keys import UNREAD, Keys, lacks, union
 from minikcw.io.text import read_text
 
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
@@ -71,11 +71,8 @@ class NamelistFile:
 
     def check_keys(self, tables: Mapping[str, Keys]) -> None:
         """A key may stand in any of the program's namelists, since they have moved between versions."""
-        keys = Keys()
-        for table in tables.values():
-            keys |= table if table.harmless != "*" else Keys()
-        read = (values for name, values in self.namelists.items() if tables.get(name, keys).harmless != "*")
-        if refusal := keys.refusal({key: value for values in read for key, value in values.items()}):
+        read = (values for name, values in self.namelists.items() if tables.get(name) is not UNREAD)
+        if refusal := union(tables).refusal({key: value for values in read for key, value in values.items()}):
             raise self.error(refusal)
 
 

@@ -33,14 +33,14 @@ _NEEDS_KCW = (
 
 
 def _keeps_symmetry(model: Model, mesh: KMesh) -> bool:
-    """Otherwise pw.x would add points to the listed mesh, so that its nscf run must go without symmetry."""
+    """Whether QE can use symmetry on the mesh. Where it has less than the lattice, pw.x would add points to it."""
     used = model.space_group.keeping_mesh(mesh).with_time_reversal().on_k
-    return len(np.unique(used, axis=0)) == len(lattice_group(model.structure.cell))
+    return len(mesh) > 1 and len(np.unique(used, axis=0)) == len(lattice_group(model.structure.cell))
 
 
 def version_needed(model: Model, mesh: KMesh) -> str:
     """Of Quantum ESPRESSO. With symmetry, kcw.x gets irr_bz and use_wct, which came late."""
-    return "7.5" if len(mesh) > 1 and _keeps_symmetry(model, mesh) else "7.1"
+    return "7.5" if _keeps_symmetry(model, mesh) else "7.1"
 
 
 def _namelist(name: str, **values: Any) -> str:
@@ -149,7 +149,7 @@ def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array 
         + ("" if path is None else _listed(path)),
     }
     assert settings.kmesh
-    is_symmetric = version_needed(model, KMesh(settings.kmesh)) == "7.5"
+    is_symmetric = _keeps_symmetry(model, KMesh(settings.kmesh))
     mesh = dict(zip(("mp1", "mp2", "mp3"), settings.kmesh, strict=True))
     return {
         f"kcw-{name}.in": _namelist(
