@@ -110,3 +110,11 @@ def test_a_missing_win_file_costs_only_what_needs_it(qe_folder):
 def test_an_alpha_that_check_spread_copied_is_named(qe_folder):
     edit(qe_folder / "kcw-screen.out", r"(iwann\* += +2 .*alpha = +0\.30)5", r"\g<1>9")
     assert "check_spread gave" in minikcw.validate(qe_folder).likely_cause
+
+
+def test_impossible_windows_of_a_lone_win_file_are_bad_input(qe_folder):
+    for path in qe_folder.glob("kcw*"):
+        path.unlink()
+    edit(qe_folder / "block2.win", r"dis_froz_max\s*=\s*\S+", "dis_froz_max = 99")
+    with pytest.raises(minikcw.InputError, match="frozen_max_ev must not exceed"):
+        minikcw.validate(qe_folder)

@@ -18,7 +18,6 @@ from minikcw.io.qe.keys import PH
 from minikcw.io.qe.outputs import PhOutput, WannierOutput
 from minikcw.io.qe.save import SavedOrbitals, load_orbitals
 from minikcw.io.qe.translate import ground_state_keys
-from minikcw.io.settings import BlockSettings
 from minikcw.report.comparison import Row
 from minikcw.report.qe_table import QeTable
 from minikcw.response.dielectric import dielectric_tensor
@@ -140,7 +139,8 @@ def _nscf(case: Case) -> None:
 
 def _their_block(case: Case, run: WannierRun) -> Block:
     """Without kcw.x the blocks need not make a set for KI, so they are taken one by one as they are."""
-    block = make_block(BlockSettings(**run.input.block), case.stages.model, 0.0)
+    given = case.stages.plan.settings.updated(wannier={"blocks": [run.input.block]})
+    block = make_block(given.wannier.blocks[0], case.stages.model, 0.0)
     feeder = min(
         case.folder.pw2wannier_outputs, key=lambda o: distance(o.path, run.path), default=case.chain.scf.output
     )
