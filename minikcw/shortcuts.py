@@ -13,6 +13,9 @@ class Shortcuts:
     single_precision: bool = True  # iterate in complex64
     coarse_grid: bool = True  # iterate on a coarse grid, then evaluate on a fine one
     supercell: bool = True  # do sums over k and q as products in the supercell
+    packed_bands: bool = True  # where symmetry keeps k, solve for a few combinations of the bands
+    nearby_states: bool = True  # start the bands between mesh points from those at points close by
+    sampled_q: bool = True  # on a dense mesh, solve at some q and interpolate to the others
 
     @classmethod
     def none(cls) -> "Shortcuts":

@@ -18,7 +18,7 @@ from minikcw.units import HARTREE_EV, Array
 DEGENERATE = 1e-3 / HARTREE_EV  # levels closer than this count as one
 SPARE_TOLERANCE = 1e-2  # for the bands above the wanted ones, which only speed up their convergence
 _SINGLE_PRECISION_LIMIT = 3e-5  # the smallest residual that complex64 reaches reliably
-_COARSE_GRID_LIMIT = 3e-3
+_COARSE_GRID_LIMIT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,10 @@ class BlochStates:
     basis: PlaneWaves
     coefficients: Array
     energies: Array
+
+    def coefficients_in(self, basis: PlaneWaves) -> Array:
+        """The periodic parts, in the waves of a k-point nearby or of its equivalent."""
+        return basis.take_from(self.basis.relabelled(self.basis.k + np.rint(basis.k - self.basis.k)), self.coefficients)
 
     def lowest(self, count: int) -> "BlochStates":
         return BlochStates(self.basis, np.ascontiguousarray(self.coefficients[:, :count]), self.energies[:count])
@@ -57,12 +61,17 @@ def refine(
     max_iterations: int = 150,
     projectors: NonlocalPotential | None = None,
     coarse: bool = False,
+    in_energy: bool = False,
 ) -> tuple[BlochStates, bool]:
-    """Iterate in the cheapest precision that reaches the tolerances. Also returns whether they were reached."""
+    """Iterate in the cheapest precision that reaches the tolerances. Also returns whether they were reached.
+
+    The tolerances are residuals, or with `in_energy` errors of the levels, which go as their squares.
+    """
     shortcuts = kohn_sham.model.shortcuts
-    dtype = shortcuts.dtype if tolerances.min() >= _SINGLE_PRECISION_LIMIT else np.complex128
-    hamiltonian = kohn_sham.at(basis, dtype, coarse, projectors)
-    energies, coefficients, converged = davidson(hamiltonian, guess, tolerances, max_iterations)
+    dtype = shortcuts.dtype if tolerances.min() ** (0.5 if in_energy else 1) >= _SINGLE_PRECISION_LIMIT else np.complex128
+    projectors = (projectors or NonlocalPotential.at(kohn_sham.model, basis)).astype(dtype)
+    hamiltonian, rough = (kohn_sham.at(basis, *kind, projectors) for kind in ((dtype, coarse), (shortcuts.dtype, True)))
+    energies, coefficients, converged = davidson(hamiltonian, guess, tolerances, max_iterations, rough, in_energy)
     return BlochStates(basis, coefficients, energies), converged
 
 
@@ -79,27 +88,52 @@ def solve_bands(
     States at a k-point `near` this one make a better start. With an `offset` the plane waves have the G of the
     point k + offset: waves that enter and leave the sphere make steps in the bands, and a fixed set makes none.
     """
-    model = kohn_sham.model
+    basis = waves_for(kohn_sham.model, k, offset)
+    guess = cold_start(kohn_sham.model, basis, count, near)
+    steps = sorted({max(tolerance, _SINGLE_PRECISION_LIMIT), tolerance}, reverse=True)
+    return converged_states(kohn_sham, basis, guess, count, steps).lowest(count)
+
+
+def waves_for(model: Model, k: Array, offset: Array | None = None) -> PlaneWaves:
     k = centred(np.asarray(k, float))
-    basis = replace(model.waves_at(k if offset is None else k + offset), k=k)
-    total = count + max(2, count // 12)
-    guess = first_guess(model, basis, total)
-    if near is not None:
-        start = basis.take_from(
-            near.basis.relabelled(near.basis.k + np.rint(basis.k - near.basis.k)), near.coefficients
-        )
-        guess = np.hstack([start, guess[:, -max(total - start.shape[1], 0) - 2 :]])
-    projectors = NonlocalPotential.at(model, basis)
-    steps = {max(tolerance, _SINGLE_PRECISION_LIMIT), tolerance}
-    for coarse, step in [(True, max(tolerance, _COARSE_GRID_LIMIT))] + [(False, s) for s in sorted(steps)[::-1]]:
-        tolerances = np.where(np.arange(total) < count, step, max(step, SPARE_TOLERANCE))
-        states, converged = refine(kohn_sham, basis, guess, tolerances, projectors=projectors, coarse=coarse)
+    return replace(model.waves_at(k if offset is None else k + offset), k=k)
+
+
+def with_spares(count: int) -> int:
+    return count + max(2, count // 12)
+
+
+def cold_start(model: Model, basis: PlaneWaves, count: int, near: BlochStates | None) -> Array:
+    """A guess for `count` bands and their spare ones, of which states that are not very `near` may supply the most."""
+    guess = first_guess(model, basis, total := with_spares(count))
+    if near is None:
+        return guess
+    return np.hstack([near.coefficients_in(basis), guess[:, -max(total - len(near.energies), 0) - 2 :]])
+
+
+def converged_states(
+    kohn_sham: KohnSham,
+    basis: PlaneWaves,
+    guess: Array,
+    count: int,
+    steps: list[float],
+    in_energy: bool = False,
+    is_close: bool = False,
+) -> BlochStates:
+    """`count` bands, refined to each tolerance in turn, and spare ones. Unless the guess `is_close`, it is first
+    improved on the coarse grid.
+    """
+    projectors, power = NonlocalPotential.at(kohn_sham.model, basis), 1 + in_energy
+    total = min(with_spares(count), guess.shape[1])
+    for coarse, step in [(True, max(steps[-1], _COARSE_GRID_LIMIT**power))] * (not is_close) + [(False, s) for s in steps]:
+        tolerances = np.where(np.arange(total) < count, step, max(step, SPARE_TOLERANCE**power))
+        states, converged = refine(kohn_sham, basis, guess, tolerances, 150, projectors, coarse, in_energy)
         guess = states.coefficients
     if not converged:
         raise CalculationError(
-            f"The bands at k = {np.round(k, 4).tolist()} did not converge. Check the pseudopotentials and the cutoff."
+            f"The bands at k = {basis.k.round(4).tolist()} did not converge. Check the pseudopotentials and the cutoff."
         )
-    return states.lowest(count)
+    return states
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,104 +1,148 @@
-"""The lowest eigenstates of a Hamiltonian, by preconditioned block Davidson iteration."""
+"""The lowest eigenstates of a Hamiltonian, by a block Jacobi–Davidson iteration.
+
+Each step corrects the bands by Newton's method, and then diagonalises among the bands and their corrections. The
+corrections need not be exact, so a rough Hamiltonian, on a coarse grid and in single precision, does most of the work.
+"""
 
 import numpy as np
 
 from minikcw.dft.hamiltonian import Hamiltonian, overlap
-from minikcw.planewaves.loops import LANES, compiled
+from minikcw.planewaves.algebra import combine, combined, projections
+from minikcw.planewaves.bandgrid import padded
+from minikcw.planewaves.lanes import LANES
+from minikcw.planewaves.loops import column_products, compiled, mix_columns
 from minikcw.units import Array
+
+_ROUGHNESS = 0.02  # the share of a correction that the rough Hamiltonian gets wrong
+_MARGIN = 0.05  # of the squared tolerance, at which the conjugate gradients aim
+_INNER_ITERATIONS = 10
+
+
+def _whitening(gram: Array, dtype: type) -> tuple[Array, float]:
+    """The matrix that makes vectors orthonormal, without the directions that rounding hides, and the least weight."""
+    scale = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-36))
+    weights, rotation = np.linalg.eigh(gram * scale * scale[:, None], UPLO="U")
+    kept = weights > 300 * np.finfo(dtype).eps * weights[-1]
+    return scale[:, None] * rotation[:, kept] / np.sqrt(weights[kept]), float(weights[kept][0])
 
 
 def orthonormalised(vectors: Array) -> Array:
     """An orthonormal basis of the columns' span. Directions that are lost in rounding are dropped."""
-    gram = overlap(vectors, vectors).astype(complex)
-    scale = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-36))
-    weights, rotation = np.linalg.eigh(gram * scale * scale[:, None])
-    kept = weights > 300 * np.finfo(vectors.dtype).eps * weights[-1]
-    transform = (scale[:, None] * rotation[:, kept] / np.sqrt(weights[kept])).astype(vectors.dtype)
-    result = vectors @ transform
-    return orthonormalised(result) if weights[kept][0] < 1e-2 else result
+    transform, least = _whitening(overlap(vectors, vectors).astype(complex), vectors.dtype.type)
+    return orthonormalised(combined(vectors, transform)) if least < 1e-2 else combined(vectors, transform)
 
 
-@compiled
-def _corrections(states: Array, h_states: Array, energies: Array, kinetic: Array) -> tuple[Array, Array]:
-    """The residuals (H − ε)ψ, damped where the kinetic energy is above the band's own, and their norms."""
-    count = states.shape[1]
-    own, norms = np.zeros(count, kinetic.dtype), np.zeros(count, kinetic.dtype)
-    for g in range(len(kinetic)):
-        for n in range(count):
-            own[n] += kinetic[g] * (states[g, n].real ** 2 + states[g, n].imag ** 2)
-    for n in range(count):
-        own[n] = max(own[n], 0.5) ** 2
-    corrections = np.empty(states.shape, states.dtype)
-    for g in range(len(kinetic)):
-        for n in range(count):
-            real = h_states[g, n].real - energies[n] * states[g, n].real
-            imag = h_states[g, n].imag - energies[n] * states[g, n].imag
-            norms[n] += real * real + imag * imag
-            damping = np.sqrt(own[n] / (own[n] + kinetic[g] * kinetic[g]))
-            corrections[g, n] = complex(real * damping, imag * damping)
-    return corrections, np.sqrt(norms)
+def _ritz(hamiltonian: Hamiltonian, guess: Array, count: int) -> tuple[Array, Array, Array]:
+    """The lowest levels within the span of the guess, their states, and H on those."""
+    states: Array = np.ascontiguousarray(guess, hamiltonian.dtype)
+    transform, least = _whitening(projections(states, states).astype(complex), hamiltonian.dtype)
+    if least < 1e-2:
+        states = orthonormalised(combined(states, transform))
+        transform = np.eye(states.shape[1])
+    h_states = hamiltonian(states)
+    energies, vectors = np.linalg.eigh(transform.conj().T @ projections(states, h_states) @ transform)
+    mix = transform @ vectors[:, :count]
+    return energies[:count], combined(states, mix), combined(h_states, mix)
 
 
 def davidson(
-    hamiltonian: Hamiltonian, guess: Array, tolerances: Array, max_iterations: int
+    hamiltonian: Hamiltonian,
+    guess: Array,
+    tolerances: Array,
+    max_iterations: int,
+    rough: Hamiltonian | None = None,
+    in_energy: bool = False,
 ) -> tuple[Array, Array, bool]:
     """Energies and states of the lowest len(tolerances) bands, and whether each ‖(H − ε)ψ‖ met its tolerance.
 
-    The subspace grows by one correction per unconverged band. When it is full, it shrinks to the current states
-    and the last step of the unconverged ones.
+    `in_energy` says that the tolerances are errors of the levels instead. The last corrections then enter by
+    perturbation theory, unchecked, and the states are orthonormal only to that accuracy.
     """
     count, dtype = len(tolerances), hamiltonian.dtype
-    new = orthonormalised(np.ascontiguousarray(guess, dtype))
-    room = min(max(4 * count, new.shape[1] + count), len(new))
-    space, h_space = (np.empty((len(new), room), dtype) for _ in range(2))
-    matrix, size = np.zeros((room, room), complex), 0
-    watched, previous = np.arange(count), np.zeros((0, count))
+    energies, states, h_states = _ritz(hamiltonian, guess, count)
     for iteration in range(max_iterations + 1):
-        added = slice(size, size := size + new.shape[1])
+        residuals = h_states.copy()
+        mix_columns(residuals, np.ones(count), states, -energies)
+        norms = np.sqrt(column_products(residuals, residuals)) + 1e-30
+        excess = norms / (np.sqrt(tolerances) if in_energy else tolerances)
+        if (done := bool(excess.max() <= 1)) or iteration == max_iterations:
+            return energies, states, done
+        active = _neediest(excess)
+        unit_residuals = residuals.take(active, axis=1) * (1 / norms[active]).astype(states.real.dtype)
+        goals = _MARGIN / excess[active] ** 2
+        new = _corrections(rough or hamiltonian, states, energies, active, unit_residuals, goals).astype(dtype)
+        coupling = projections(residuals, new).astype(complex)
+        gains = coupling[active, np.arange(len(active))].real * norms[active]
+        if in_energy and np.all(_ROUGHNESS * gains <= tolerances[active]):
+            shift = np.zeros((count, count), complex)
+            shift[:, active] = coupling * norms[active]
+            energies, vectors = np.linalg.eigh(np.diag(energies) - (shift + shift.conj().T) / 2)
+            states = combined(states, vectors)
+            combine(states, states, new, (-norms[active, None] * vectors[active]).astype(dtype))
+            return energies, states, True
         h_new = hamiltonian(new)
-        space[:, added], h_space[:, added] = new, h_new
-        matrix[:size, added] = overlap(space[:, :size], h_new)
-        values, vectors = np.linalg.eigh(matrix[:size, :size], UPLO="U")
 
-        # Bands that have converged are looked at again only when all the others have, too.
-        while True:
-            mix: Array = vectors[:, watched].astype(dtype)
-            states = space[:, :size] @ mix
-            energies = values[watched].astype(hamiltonian.kinetic.dtype)
-            corrections, norms = _corrections(states, h_space[:, :size] @ mix, energies, hamiltonian.kinetic)
-            excess = norms / tolerances[watched]
-            done = excess.max() <= 1 or iteration == max_iterations or size == len(space)
-            if not done or len(watched) == count:
-                break
-            watched = np.arange(count)
-        if done:
-            return values[:count], states, bool(excess.max() <= 1 or size == len(space))
-        # Lanes of the FFT that would be empty go to the bands that are closest to their tolerance.
-        active = np.sort(np.argsort(-excess)[: -(-np.count_nonzero(excess > 1) // LANES) * LANES])
-        watched, new = watched[active], corrections.take(active, axis=1)
-
-        if size + len(watched) > room and room < len(space):
-            last_step = np.zeros((size, len(watched)), complex)
-            last_step[: len(previous)] = previous[:, watched]
-            keep = np.linalg.qr(np.hstack([vectors[:, :count], last_step]))[0]
-            upper = np.triu(matrix[:size, :size], 1)
-            full = upper + upper.conj().T + np.diag(matrix.diagonal()[:size].real)
-            old, size = size, keep.shape[1]
-            matrix[:size, :size] = keep.conj().T @ full @ keep
-            space[:, :size] = space[:, :old] @ keep.astype(dtype)
-            h_space[:, :size] = h_space[:, :old] @ keep.astype(dtype)
-            vectors = keep.conj().T @ vectors
-        previous = vectors[:, :count]
-        new = _new_directions(space[:, :size], new)[:, : room - size]
+        # Rayleigh–Ritz, with the corrections made orthonormal to the states, and to each other, in the small matrices.
+        inside = projections(states, new).astype(complex)
+        transform = _whitening(projections(new, new) - inside.conj().T @ inside, np.complex64)[0]
+        outer = projections(new, h_new) - inside.conj().T @ (energies[:, None] * inside + coupling)
+        outer = transform.conj().T @ (outer - coupling.conj().T @ inside) @ transform
+        coupling = coupling @ transform
+        energies, vectors = np.linalg.eigh(np.block([[np.diag(energies), coupling], [coupling.conj().T, outer]]))
+        energies, of_new = energies[:count], transform @ vectors[count:, :count]
+        of_states = vectors[:count, :count] - inside @ of_new
+        states, h_states = combined(states, of_states), combined(h_states, of_states)
+        for old, added in ((states, new), (h_states, h_new)):
+            combine(old, old, added, of_new.astype(dtype))
     raise AssertionError("the last iteration returns")
 
 
-def _new_directions(space: Array, vectors: Array) -> Array:
-    """Orthonormal vectors that span the part of `vectors` outside the space."""
-    inside = overlap(space, vectors)
-    vectors = orthonormalised(vectors - space @ inside)
-    # One pass leaves rounding errors, which grow by the factor that normalising took. A probe shows them cheaply.
-    probe = vectors.sum(axis=1, keepdims=True)
-    if np.abs(overlap(space, probe)).max() > 30 * np.finfo(vectors.dtype).eps:
-        vectors = orthonormalised(vectors - space @ overlap(space, vectors))
-    return vectors
+def _neediest(excess: Array) -> Array:
+    """The columns above 1, and the next ones, to fill the lanes of the transforms."""
+    return np.sort(np.argsort(-excess)[: -(-np.count_nonzero(excess > 1) // LANES) * LANES])
+
+
+def _corrections(h: Hamiltonian, states: Array, energies: Array, active: Array, residuals: Array, goals: Array) -> Array:
+    """Conjugate gradients for (H − ε_v + Σ_c |c⟩ lift_cv ⟨c|) x_v = residual_v, for each band on its own.
+
+    The lift keeps x away from the states c themselves. `goals` are the ⟨residual|damping|residual⟩ that may be left.
+    """
+    count, states, residuals = len(active), states.astype(h.dtype, copy=False), padded(residuals, h.dtype)
+    active, goals = np.resize(active, residuals.shape[1]), np.resize(goals, residuals.shape[1])
+    own = np.maximum(column_products(states, h.kinetic[:, None] * states), 0.5)
+    levels, open_columns, norm = energies[active], np.arange(len(active)), np.ones(len(active))
+    lift = (levels - energies[:, None] + (own[:, None] + own[active]) / 2).astype(h.kinetic.dtype)
+    solutions, x, direction = (np.zeros_like(residuals) for _ in range(3))
+    for iteration in range(_INNER_ITERATIONS):
+        damped = _damped(residuals, h.kinetic, own[active[open_columns]])
+        previous, norm = norm, column_products(residuals, damped) + 1e-30
+        if not iteration:
+            goals = np.maximum(goals, _ROUGHNESS**2 * norm)
+        elif len(kept := _neediest(norm / goals[open_columns])) < len(open_columns):
+            solutions[:, open_columns] = x
+            open_columns, norm, previous = open_columns[kept], norm[kept], previous[kept]
+            x, direction, residuals, damped = (array.take(kept, axis=1) for array in (x, direction, residuals, damped))
+            if not len(kept):
+                break
+        mix_columns(direction, norm / previous, damped, ones := np.ones(len(norm)))
+        applied = h(direction, levels[open_columns])
+        combine(applied, applied, states, projections(states, direction) * lift.take(open_columns, axis=1))
+        curvature = column_products(direction, applied)
+        # A direction of little or negative curvature leads to a lower state. It is followed, and that band stops.
+        regular = curvature > 1e-3 * norm
+        step = norm / np.where(regular, curvature, 1e-3 * norm)
+        mix_columns(x, ones, direction, step)
+        mix_columns(residuals, 1.0 * regular, applied, -step * regular)
+    solutions[:, open_columns] = x
+    return np.ascontiguousarray(solutions[:, :count])
+
+
+@compiled
+def _damped(residuals: Array, kinetic: Array, own: Array) -> Array:
+    """About (H − ε)⁻¹: damped where the kinetic energy is above the band's own."""
+    result, scales = np.empty_like(residuals), np.repeat(own, 2).astype(kinetic.dtype)
+    source, target = residuals.view(kinetic.dtype), result.view(kinetic.dtype)
+    for g in range(len(kinetic)):
+        for n in range(len(scales)):
+            target[g, n] = source[g, n] / np.sqrt(scales[n] * scales[n] + kinetic[g] * kinetic[g])
+    return result

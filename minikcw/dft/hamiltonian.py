@@ -7,17 +7,19 @@ import numpy as np
 from minikcw import parallel
 from minikcw.dft.model import Fineness, Model
 from minikcw.dft.projectors import NonlocalPotential
-from minikcw.planewaves import loops
-from minikcw.planewaves.bandgrid import BandGrid, FieldMap, Placement, real_type
+from minikcw.planewaves import loops, transforms
+from minikcw.planewaves.algebra import projections
+from minikcw.planewaves.bandgrid import BandGrid, FieldMap, padded, real_type
+from minikcw.planewaves.lanes import LANES
+from minikcw.planewaves.transforms import Placement
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import Array
 
 
 def overlap(left: Array, right: Array) -> Array:
-    """left† · right, conjugating the smaller of the two."""
-    if left.size <= right.size:
-        return left.conj().T @ right
-    return (left.T @ right.conj()).conj()
+    """left† · right."""
+    dtype = np.result_type(left, right, np.complex64)
+    return np.asarray(projections(np.ascontiguousarray(left, dtype), np.ascontiguousarray(right, dtype)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,25 +34,30 @@ class Hamiltonian:
 
     @property
     def dtype(self) -> type:
-        return self.placement.phases.dtype.type
+        return np.result_type(self.kinetic, np.complex64).type
 
-    def _apply(self, bands: Array) -> Array:
-        bands = np.ascontiguousarray(bands)
-        result = self.kinetic[:, None] * bands
+    def _apply(self, bands: Array, energies: Array) -> Array:
+        count, bands = bands.shape[1], padded(bands)
+        result = np.empty_like(bands)
+        loops.kinetic_term(result, bands, self.kinetic, np.resize(energies, bands.shape[1]))
         self.projectors.add_to(result, bands)
-        fft = self.grid.transformer(self.dtype)
-        for first, sheet in fft.passes(bands.shape[1]):
-            fft.load(bands, first, sheet, self.placement)
-            loops.multiply_by_potential(fft.parts, self.potential[sheet])
-            fft.add_to(result, first, sheet, self.placement)
-        return result
+        add_local(result, bands, self.placement, self.potential)
+        return np.ascontiguousarray(result[:, :count])
 
-    def __call__(self, bands: Array) -> Array:
-        """H·bands. Workers that are not busy with other k-points share the bands."""
+    def __call__(self, bands: Array, energies: Array | None = None) -> Array:
+        """(H − ε_v)·bands, or H·bands. Workers that are not busy with other k-points share the bands."""
+        levels = np.zeros(bands.shape[1]) if energies is None else energies
         if parallel.worker_count() == 1:
-            return self._apply(bands)
-        step = loops.LANES * (1 + bands.shape[1] // 32)
-        return np.hstack(list(parallel.map_(self._apply, np.hsplit(bands, range(step, bands.shape[1], step)))))
+            return self._apply(bands, levels)
+        step = LANES * (1 + bands.shape[1] // 32)
+        shares = [slice(first, first + step) for first in range(0, bands.shape[1], step)]
+        return np.hstack(list(parallel.map_(lambda share: self._apply(bands[:, share], levels[share]), shares)))
+
+
+def add_local(result: Array, bands: Array, placement: Placement, potential: Array) -> None:
+    """result += V·bands, for padded bands and a real potential from `FieldMap`."""
+    nothing = np.empty((0,) * 5, bands.dtype), np.empty((0,) * 3, bands.dtype)
+    transforms.add_products(result, bands, placement, potential, *nothing, 0.0)
 
 
 class KohnSham:
@@ -76,7 +83,7 @@ class KohnSham:
     ) -> Hamiltonian:
         """`projectors` saves computing them again for a basis that was used before."""
         model, real = self.model, real_type(dtype)
-        grid, potential = self.on_grid(dtype, "coarse" if coarse else "full")
+        grid, potential = self.on_grid(dtype, "rough" if coarse else "full")
         return Hamiltonian(
             kinetic=(basis.squares / 2).astype(real),
             projectors=(projectors or NonlocalPotential.at(model, basis)).astype(dtype),

@@ -30,7 +30,7 @@ _GRID_FRACTIONS = {
     3.5e-2: {"coarse": 0.58, "final": 0.85},
     np.inf: {"coarse": 0.75, "final": 1.0},
 }
-Fineness = Literal["coarse", "final", "full"]
+Fineness = Literal["rough", "coarse", "final", "full"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,19 +114,20 @@ class Model:
 
     @cached_property
     def _grid_fractions(self) -> dict[str, float]:
-        """A molecule has only the full grid: f_xc is so large in its vacuum that it would magnify the aliasing."""
-        if self.isolated or not self.shortcuts.coarse_grid:
+        """The "rough" grid only corrects eigenstates, so it is the least that tells the plane waves apart."""
+        if not self.shortcuts.coarse_grid:
             return {}
         lost = max(pseudo.energy_lost_at(self.ecutwfc_ry) for pseudo in self.pseudos.values())
         if self.functional.has_gradient:  # its potential has more short waves
             lost = np.inf
-        return next(fractions for limit, fractions in _GRID_FRACTIONS.items() if lost <= limit)
+        fractions = next(fractions for limit, fractions in _GRID_FRACTIONS.items() if lost <= limit) | {"rough": 0.5}
+        return fractions | {"final": 1.0} if self.isolated else fractions  # f_xc of a vacuum would magnify any aliasing
 
     def band_grid(self, fineness: Fineness = "full") -> BandGrid:
-        """A grid on which potentials act on bands, for any k or k + q with coordinates in [−1, 1]."""
+        """A grid on which potentials act on bands."""
         extent = self.wave_radius * np.linalg.norm(self.structure.cell, axis=1) / (2 * np.pi)
         points = np.ceil(self._grid_fractions.get(fineness, 1) * self.least_grid)
-        return BandGrid.at_least(np.maximum(points, np.floor(2 * extent) + 1), np.floor(extent + 1 + 1e-6))
+        return BandGrid.at_least(np.maximum(points, np.floor(2 * extent) + 1))
 
     @cached_property
     def image_correction(self) -> Array:

@@ -11,10 +11,11 @@ import numpy as np
 from minikcw.dft.model import Model
 from minikcw.planewaves.bandgrid import real_type
 from minikcw.planewaves.basis import PlaneWaves
+from minikcw.planewaves.lanes import LANES, load, store, times_i
 from minikcw.planewaves.loops import compiled
 from minikcw.units import Array
 
-_ROWS = 256  # plane waves at a time, so that the work stays in the cache
+_ELEMENTS = 12_000  # of the bands at a time, so that the work stays in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +35,11 @@ class NonlocalPotential:
         )
 
     def astype(self, dtype: type) -> "NonlocalPotential":
-        real = real_type(dtype)
-        return NonlocalPotential(tuple((b.astype(real), p.astype(dtype), d.astype(real)) for b, p, d in self.species))
+        real, cast = real_type(dtype), np.ascontiguousarray
+        return NonlocalPotential(tuple((cast(b, real), cast(p, dtype), cast(d, real)) for b, p, d in self.species))
 
     def add_to(self, result: Array, bands: Array) -> None:
-        """result += V_NL·bands."""
+        """result += V_NL·bands, for contiguous bands that are padded to a multiple of LANES."""
         for shells, phases, strengths in self.species:
             _add_species(result, bands, shells, phases, strengths)
 
@@ -46,25 +47,30 @@ class NonlocalPotential:
 @compiled
 def _add_species(result: Array, bands: Array, shells: Array, phases: Array, strengths: Array) -> None:
     atoms, count = phases.shape[1], bands.shape[1]
-    moved = np.empty((_ROWS, atoms, count), bands.dtype)
-    as_reals = moved.reshape(_ROWS, atoms * count).view(shells.dtype)
+    step = max(16, min(256, _ELEMENTS // (atoms * count)))
+    moved = np.empty((step, atoms * count), bands.dtype)
+    as_reals = moved.view(shells.dtype)
     amounts = np.zeros((len(strengths), 2 * atoms * count), shells.dtype)
-    for start in range(0, len(shells), _ROWS):
-        own_bands, own_phases = bands[start : start + _ROWS], phases[start : start + _ROWS]
-        for g in range(len(own_bands)):
-            for atom in range(atoms):
-                phase = np.conj(own_phases[g, atom])
-                for n in range(count):
-                    moved[g, atom, n] = phase * own_bands[g, n]
-        part = np.dot(shells[start : start + _ROWS].T, as_reals[: len(own_bands)])
+    part = np.empty_like(amounts)
+    for start in range(0, len(shells), step):
+        rows = min(step, len(shells) - start)
+        for g in range(rows):
+            for first in range(0, count, LANES):
+                value = load(bands, (start + g) * count + first)
+                for atom in range(atoms):
+                    phase = phases[np.uint64(start + g), atom]
+                    store(moved, (g * atoms + atom) * count + first, phase.real * value - phase.imag * times_i(value))
+        np.dot(shells[start : start + rows].T, as_reals[:rows], part)
         for i in range(len(strengths)):
             for column in range(part.shape[1]):
                 amounts[i, column] += strengths[i] * part[i, column]
-    for start in range(0, len(shells), _ROWS):
-        own_result, own_phases = result[start : start + _ROWS], phases[start : start + _ROWS]
-        np.dot(shells[start : start + _ROWS], amounts, as_reals[: len(own_result)])
-        for g in range(len(own_result)):
-            for atom in range(atoms):
-                phase = own_phases[g, atom]
-                for n in range(count):
-                    own_result[g, n] += phase * moved[g, atom, n]
+    for start in range(0, len(shells), step):
+        rows = min(step, len(shells) - start)
+        np.dot(shells[start : start + rows], amounts, as_reals[:rows])
+        for g in range(rows):
+            for first in range(0, count, LANES):
+                summed = load(result, (start + g) * count + first)
+                for atom in range(atoms):
+                    phase, value = phases[np.uint64(start + g), atom], load(moved, (g * atoms + atom) * count + first)
+                    summed = summed + phase.real * value + phase.imag * times_i(value)
+                store(result, (start + g) * count + first, summed)

@@ -13,8 +13,8 @@ from minikcw.dft.mixing import PulayMixer
 from minikcw.dft.model import Model
 from minikcw.dft.projectors import NonlocalPotential
 from minikcw.errors import CalculationError
-from minikcw.planewaves import loops
-from minikcw.planewaves.bandgrid import FieldMap
+from minikcw.planewaves.lanes import LANES
+from minikcw.planewaves.bandgrid import FieldMap, add_density
 from minikcw.planewaves.basis import Symmetriser
 from minikcw.planewaves.coulomb import coulomb_kernel
 from minikcw.units import Array
@@ -51,14 +51,11 @@ def band_density(model: Model, states: Sequence[BlochStates], weights: Array) ->
 
     def at_k(index: int) -> Array:
         occupied = states[index].lowest(model.num_occupied).coefficients
-        fft, placement = grid.transformer(occupied.dtype.type), grid.place(states[index].basis, occupied.dtype.type)
-        density = np.zeros(grid.field_shape)
-        for first, sheet in fft.passes(model.num_occupied):
-            fft.load(occupied, first, sheet, placement)
-            loops.add_density(density[sheet], fft.parts, weights[index] / model.structure.volume)
+        density, placement = np.zeros(grid.shape), grid.place(states[index].basis, occupied.dtype.type)
+        add_density(density, occupied, placement, weights[index] / model.structure.volume)
         return density
 
-    total = sum(parallel.map_(at_k, range(len(states))), np.zeros(grid.field_shape))
+    total = sum(parallel.map_(at_k, range(len(states))), np.zeros(grid.shape))
     return FieldMap(grid, model.density_basis).density(total)
 
 
@@ -73,7 +70,7 @@ def scf(
     weights = np.ones(len(kpoints)) if weights is None else weights
     kpoints, weights = sample_zone(kpoints, weights, model.structure.cell, model.symmetry, stars)
     symmetrise = Symmetriser(basis, model.symmetry.without_time_reversal())
-    count = -(-(occupied + 2) // loops.LANES) * loops.LANES
+    count = -(-(occupied + 2) // LANES) * LANES
     metric = volume / 2 * coulomb_kernel(basis.squares)
     mix = PulayMixer(metric)
 
@@ -119,7 +116,7 @@ def _diagonalise(
     kohn_sham: KohnSham, states: list[BlochStates], projectors: list[NonlocalPotential], tolerance: float
 ) -> tuple[list[BlochStates], bool]:
     occupied = kohn_sham.model.num_occupied
-    tolerances = np.full(-(-(occupied + 2) // loops.LANES) * loops.LANES, max(tolerance, SPARE_TOLERANCE))
+    tolerances = np.full(-(-(occupied + 2) // LANES) * LANES, max(tolerance, SPARE_TOLERANCE))
     tolerances[:occupied] = tolerance
     tolerances[occupied] = max(tolerance, SPARE_TOLERANCE / 10)  # the gap is checked with this band
 

@@ -59,11 +59,12 @@ class ExchangeCorrelation:
     grid: Triple
     volume: float
     core: Array
+    floor: float = EMPTY  # lower densities count as this
 
     def _on_grid(self, density: Array) -> tuple[Array, Array, Any, Any, Any]:
         """|n| kept away from zero, its sign (0 where it is empty), σ, ∇n, and 1 where the gradient counts."""
         n = self.basis.to_real(density, self.grid).real
-        sign, n = np.sign(n) * (np.abs(n) > EMPTY), np.maximum(np.abs(n), EMPTY)
+        sign, n = np.sign(n) * (np.abs(n) > EMPTY), np.maximum(np.abs(n), self.floor)
         if not self.functional.has_gradient:
             return n, sign, 0.0, None, 0.0
         counts = 1.0 * (n > NO_GRADIENT)

@@ -190,6 +190,9 @@ class ShortcutSettings(Section):
     single_precision: bool = True
     coarse_grid: bool = True
     supercell: bool = True
+    packed_bands: bool = True
+    nearby_states: bool = True
+    sampled_q: bool = True
 
 
 class OutputSettings(Section):

@@ -42,11 +42,11 @@ class _Valley:
         self.interpolator, self.k, self._to_fractional = interpolator, np.array(k), np.linalg.inv(structure.reciprocal)
         group = interpolator.bands.group.keeping_point(self.k)
         self._rotations = group.cartesian(structure.cell) * group.signs[:, None, None]
-        self._levels = cache(self._solve)
+        self._levels, self._start = cache(self._solve), interpolator.start(self.k)
 
     def _solve(self, step: tuple[float, ...]) -> Array:
         fractional = np.array(step) @ self._to_fractional
-        return self.interpolator.energies(self.k + fractional, -fractional)
+        return self.interpolator.energies(self.k + fractional, -fractional, self._start)
 
     def levels(self, step: Array) -> Array:
         return self._levels(max(map(tuple, ((self._rotations @ step).round(9) + 0.0).tolist())))

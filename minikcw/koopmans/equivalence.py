@@ -28,6 +28,7 @@ class DensityComparer:
             np.zeros(3),
             group.rotations * shape // shape[:, None],
             group.translations / shape,
+            np.arange(len(self.metric)),
         )
 
     def _overlaps(self, a: Array, b: Array) -> Array:
@@ -79,9 +80,9 @@ def _closed(candidates: Group, mismatch: Array) -> Group:
 
 @loops.compiled
 def _overlaps_by_q(a: Array, b: Array, targets: Array, phases: Array, q_of_wave: Array, count: int) -> Array:
-    result = np.zeros((len(targets), count), np.complex128)
-    for op in range(len(targets)):
-        for g in range(len(b)):
-            if targets[op, g] >= 0:
-                result[op, q_of_wave[g]] += np.conj(a[targets[op, g]]) * phases[op, g] * b[g]
-    return result
+    result = np.zeros((count, targets.shape[1]), np.complex128)
+    for g in range(len(b)):
+        for op in range(targets.shape[1]):
+            if targets[g, op] >= 0:
+                result[q_of_wave[g], op] += np.conj(a[targets[g, op]]) * phases[g, op] * b[g]
+    return result.T

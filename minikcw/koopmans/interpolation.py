@@ -1,19 +1,22 @@
 """DFT and KI bands at any k, by plain or by smooth interpolation, theory eqs. (16) and (17)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
+from threading import Lock
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from minikcw.crystal.kmesh import centred
-from minikcw.dft.bands import MeshBands
+from minikcw.dft.bands import BlochStates, MeshBands
+from minikcw.dft.between import along_path, nearby_states
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.koopmans.hamiltonian import KiHamiltonian
 from minikcw.units import Array
 from minikcw.wannier.interpolation import TIE, RealSpaceMatrix
 from minikcw.wannier.orbitals import OnMesh, Orbitals
-from minikcw.wannier.smooth import block_hamiltonian, projections_between, states_between
+from minikcw.wannier.smooth import block_hamiltonian, projections_between
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +48,12 @@ class BandInterpolator:
         """Up to the last band that has any weight in an orbital."""
         return int(np.flatnonzero(np.abs(self.orbitals.gauge).max(axis=(0, 2)) > 1e-8)[-1]) + 1
 
-    def _smooth_dft(self, k: Array, offset: Array | None) -> Array:
-        states = states_between(self.kohn_sham, self.bands, k, self._bands_needed, offset)
+    def states(self, k: Array, near: BlochStates | None = None, offset: Array | None = None) -> BlochStates:
+        """The bands that the orbitals need. See `nearby_states`."""
+        return nearby_states(self.kohn_sham, self.bands, k, self._bands_needed, near, offset)
+
+    def _smooth_dft(self, states: BlochStates) -> Array:
+        states = states.lowest(self._bands_needed)
         projections = projections_between(states, self.bands.mesh, self._on_mesh, self.orbitals.centres)
         blocks = (
             block_hamiltonian(block, states.energies, projections[:, self.orbitals.block_of == index])
@@ -54,17 +61,35 @@ class BandInterpolator:
         )
         return block_diag(*blocks)
 
-    def matrices(self, k: Array, offset: Array | None = None) -> Array:
+    def start(self, k: Array, earlier: Callable[[], BlochStates] | None = None) -> Callable[[], BlochStates]:
+        """For `matrices` at points around k: its states, which are computed when first needed."""
+        states, lock = cache(lambda: self.states(centred(k), earlier() if earlier else None)), Lock()
+
+        def once() -> BlochStates:
+            with lock:
+                return states()
+
+        return once
+
+    def matrices(self, k: Array, offset: Array | None = None, start: Callable[[], BlochStates] | None = None) -> Array:
         """H^DFT(k) and H^KI(k) in the basis of the orbitals. `offset` is that of `solve_bands`."""
         k = centred(k)
         if not self.smooth:
             dft = self._fourier[0].at(k)
-        elif offset is not None:
-            dft = self._smooth_dft(k, offset)
-        elif (dft := self.known.get(k.tobytes(), np.zeros(0))).size == 0:
-            dft = self.known[k.tobytes()] = self._smooth_dft(k, None)
+        elif offset is not None or (dft := self.known.get(k.tobytes(), np.zeros(0))).size == 0:
+            dft = self._smooth_dft(self.states(k, start() if start else None, offset))
+            if offset is None:
+                self.known[k.tobytes()] = dft
         return np.array([dft, dft + self._fourier[1].at(k)])
 
-    def energies(self, k: Array, offset: Array | None = None) -> Array:
+    def energies(self, k: Array, offset: Array | None = None, start: Callable[[], BlochStates] | None = None) -> Array:
         """The DFT levels and the KI levels, shape (2, orbitals)."""
-        return self.hamiltonian.eigenvalues(self.matrices(k, offset))
+        return self.hamiltonian.eigenvalues(self.matrices(k, offset, start))
+
+    def along(self, points: Array) -> Array:
+        """`energies` at each point of a path."""
+        if not self.smooth:
+            return np.array([self.energies(k) for k in points])
+        self.matrices(np.zeros(3))  # fills the caches before the workers ask for them
+        dft = np.array(along_path(self.kohn_sham, self.bands, points, self._bands_needed, self._smooth_dft))
+        return self.hamiltonian.eigenvalues(np.stack([dft, dft + self._fourier[1].at(points)], axis=1))

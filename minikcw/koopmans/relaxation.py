@@ -88,10 +88,10 @@ def linear_relaxation(cell: SmallCell, orbital: Array, max_iterations: int = 200
             part += cell.perturbed(potential)
 
     def apply(x: Array, result: Array) -> None:
-        densities: Array = np.zeros((2, *cell.grid.field_shape), cell.dtype)
+        densities: Array = np.zeros((2, *cell.grid.shape), cell.dtype)
         for spin in range(2):
             result[spin] = cell.hamiltonian(cell.waves(x[spin]), density=densities[spin]) - levels * x[spin]
-        add_potentials(np.array([cell.grid.plain(field.real) for field in densities]) * (2 / cell.volume), result)
+        add_potentials(densities.real * (2 / cell.volume), result)
 
     def precondition(residuals: Array, result: Array) -> None:
         result[...] = [cell.precondition(part, cell.energies) for part in residuals]

@@ -1,8 +1,9 @@
 """Screening parameters α = relaxed/unrelaxed, theory eq. (9), from independent (orbital, q) tasks."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,16 +14,18 @@ from minikcw.dft.bands import MeshBands
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.model import Model
 from minikcw.koopmans.densities import Densities
-from minikcw.planewaves.basis import Symmetriser
 from minikcw.planewaves.coulomb import madelung_potential
-from minikcw.response.cg import UnstableGroundState
-from minikcw.response.kernel import HxcKernel
-from minikcw.response.states import ResponseStates, prepare
+from minikcw.response.cg import UnstableGroundState, dot
+from minikcw.response.kernel import HxcKernel, Kernel
+from minikcw.response.packing import fewest_columns
+from minikcw.response.states import ResponseStates
 from minikcw.response.sternheimer import Sternheimer, Transition
 from minikcw.units import Array
 
 TOLERANCE = 1e-5  # on α, for each channel
-_COARSE_MISMATCH = 6e-4  # on α: past this the coarse grid is not trusted, and the task is solved on the full one
+_MISMATCH = 6e-4  # on α: where the two grids differ by more, the coarse one's solution is corrected
+_LAST_GAIN = 1e-4  # on α, of a correction after which the next would gain little
+_CORRECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -78,47 +81,59 @@ class ScreeningProblem:
         return group, irreducible_wedge(mesh, group)
 
     def prepare_states(self, coarse: bool = True) -> list[ResponseStates]:
-        """The states of the whole mesh, which all tasks share."""
-        indices = range(len(self.bands.mesh))
-        return list(parallel.map_(lambda k: prepare(self.kohn_sham, self.bands.at(k), coarse), indices))
+        """The states of the whole mesh, which all tasks share. They serve every grid, whatever `coarse` says."""
+        model, indices = self.kohn_sham.model, range(len(self.bands.mesh))
+        return list(parallel.map_(lambda k: ResponseStates.prepare(model, self.bands.at(k)), indices))
 
     def solve(self, task: Task, states: list[ResponseStates]) -> Response:
-        is_coarse = states[0].hamiltonian.grid != self.kohn_sham.model.band_grid()
-        try:
-            response, mismatch = self._solve(task, states, is_coarse)
-            if mismatch < _COARSE_MISMATCH:
-                return response
-        except UnstableGroundState:
-            if not is_coarse:
-                raise
-        return self._solve(task, self.prepare_states(coarse=False), is_coarse=False)[0]
-
-    def _solve(self, task: Task, states: list[ResponseStates], is_coarse: bool) -> tuple[Response, float]:
-        """Also returns by how much the exact evaluation changed α."""
-        model, mesh, density = self.kohn_sham.model, self.bands.mesh, self.densities.distinct[task.density]
+        """Each channel is iterated on the coarse grid, and its energy then evaluated on a fine one."""
+        mesh, density = self.bands.mesh, self.densities.distinct[task.density]
         q = mesh.centred[density.qpoints[task.q]]
         group, wedge = self._symmetry(task)
         ends = mesh.index(mesh.points[wedge.irreducible] + q)
         transitions = [
-            Transition(states[k], states[kq], q, weight, model.num_occupied)
+            Transition(states[k], states[kq], fewest_columns(states[k], states[kq], group), weight)
             for k, kq, weight in zip(wedge.irreducible, ends, wedge.weights, strict=True)
         ]
-        basis = model.density_basis_at(q)
-        problem = Sternheimer(self.kohn_sham, transitions, basis, Symmetriser(basis, group))
+        basis, channels = self.kohn_sham.model.density_basis_at(q), self.kernel.channels
+        on_grid = partial(Sternheimer, self.kohn_sham, transitions, basis, group)
+        potentials = [channel(basis, density.coefficients[task.q]) for channel in channels]
         # α is relative to the unrelaxed term, and the Hartree part of that is always positive and of its size.
-        scale = density.hartree
-        potentials, xs, iterated, remainder, iterations = [], [], 0.0, 0.0, 0
-        for channel in self.kernel.channels:
-            potentials.append(channel(basis, density.coefficients[task.q]))
-            b = problem.zeros()
-            problem.add_perturbation(potentials[-1:], b)
-            minimum = problem.minimise(channel, b, self.tolerance * scale, self.max_iterations)
-            xs.append(minimum.x)
-            iterated, remainder = iterated + minimum.energy, remainder + minimum.remainder
-            iterations += minimum.iterations
-            del minimum, b
-        energy = problem.exact_energies(self.kernel.channels, potentials, xs).sum() if is_coarse else iterated
-        return Response(float(energy - remainder), iterations), abs(energy - iterated) / scale
+        scale, iterations = density.hartree, 0
+
+        def minimum(problem: Sternheimer, channel: Kernel, b: Array) -> tuple[Array, float, float]:
+            nonlocal iterations
+            found = problem.minimise(channel, b, self.tolerance * scale, self.max_iterations)
+            iterations += found.iterations
+            return found.x, found.energy, found.remainder
+
+        def minima(problem: Sternheimer) -> list[tuple[Array, float, float]]:
+            return [minimum(problem, f, problem.perturbation([v])) for f, v in zip(channels, potentials, strict=True)]
+
+        def corrected(channel: Kernel, potential: Array, x: Array) -> float:
+            """The coarse grid's answer to the fine grid's gradient is added to x, until little is gained."""
+            b = fine.perturbation([potential])
+            for _ in range(_CORRECTIONS):
+                gradient = fine.gradient(channel, x, b)
+                energy = dot(x, gradient) + dot(x, b)
+                step, gain, remainder = minimum(coarse, channel, gradient)
+                if remainder - gain < _LAST_GAIN * scale:
+                    return energy + gain - remainder
+                x += step
+            raise UnstableGroundState("The coarse grid is too far from the fine one.")
+
+        coarse = on_grid("coarse")
+        if coarse.is_coarse:
+            with suppress(UnstableGroundState):
+                found, fine = minima(coarse), on_grid("final")
+                exact = fine.energies(channels, potentials, [x for x, _, _ in found])
+                energy = sum(
+                    evaluated - remainder if abs(evaluated - iterated) < _MISMATCH * scale else corrected(f, v, x)
+                    for f, v, evaluated, (x, iterated, remainder) in zip(channels, potentials, exact, found, strict=True)
+                )
+                return Response(float(energy), iterations)
+        found = minima(on_grid("full") if coarse.is_coarse else coarse)
+        return Response(sum(energy - remainder for _, energy, remainder in found), iterations)
 
     def solve_all(self) -> dict[Task, Response]:
         states = self.prepare_states()

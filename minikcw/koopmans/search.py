@@ -1,6 +1,7 @@
 """Finding where in the zone a level, or a difference of levels, is least."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from minikcw import parallel
 from minikcw.crystal.kmesh import KMesh, centred
 from minikcw.crystal.lattice import images, points_within, reduced_cell
 from minikcw.crystal.symmetry import irreducible_wedge
-from minikcw.dft.bands import DEGENERATE
+from minikcw.dft.bands import DEGENERATE, BlochStates
 from minikcw.koopmans.interpolation import BandInterpolator
 from minikcw.units import HARTREE_EV, Array
 
@@ -38,13 +39,12 @@ class ZoneSearch:
         """The energies at `points`."""
         self._known.update(zip(map(self._star, self.points), energies, strict=True))
 
-    def levels(self, points: Array) -> Array:
-        """Shape (points, DFT and KI, orbitals). Each star of k is computed once."""
+    def levels(self, points: Array, start: Callable[[], BlochStates] | None = None) -> Array:
+        """Shape (points, DFT and KI, orbitals). Each star of k is computed once. `start` is that of `energies`."""
         stars = [self._star(k) for k in points]
-        new = sorted(set(stars) - set(self._known))
+        new = {star: k for star, k in zip(stars, points, strict=True) if star not in self._known}
         mapper: Callable = parallel.map_ if self.interpolator.smooth else map
-        found = mapper(self.interpolator.energies, [np.array(star) / self._denominators for star in new])
-        self._known.update(zip(new, found, strict=True))
+        self._known.update(zip(new, mapper(partial(self.interpolator.energies, start=start), new.values()), strict=True))
         return np.array([self._known[star] for star in stars])
 
     def lowest(self, which: int, factors: dict[int, int]) -> tuple[float, Array]:
@@ -54,8 +54,8 @@ class ZoneSearch:
         def combined(levels: Array) -> Array:
             return levels[..., which, list(factors)] @ list(factors.values())
 
-        def values(at: Array) -> Array:
-            return combined(self.levels(at))
+        def values(at: Array, start: Callable[[], BlochStates] | None = None) -> Array:
+            return combined(self.levels(at, start))
 
         on_mesh = values(self.points)
         found: list[tuple[float, Array]] = []
@@ -63,9 +63,11 @@ class ZoneSearch:
             around = values(k + steps)
             if around.min() < around[0] - 1e-7 or len(found) == 3:
                 continue
+            start = self.interpolator.start(k)
             for halving in range(1, _HALVINGS + 1):
-                while (around := values(k + steps / 2**halving)).min() < around[0] - 2e-6:
+                while (around := values(k + steps / 2**halving, start)).min() < around[0] - 2e-6:
                     k = k + steps[around.argmin()] / 2**halving
+                    start = self.interpolator.start(k, start)
             found.append((float(around[0]), k))
         value, k = min(found, key=lambda pair: pair[0])
 

@@ -7,7 +7,7 @@ are the function f + i·g, so they go through every real operator together.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -16,25 +16,28 @@ from minikcw import parallel
 from minikcw.crystal.kmesh import KMesh, centred
 from minikcw.crystal.lattice import shortest_vector
 from minikcw.dft.bands import BlochStates, MeshBands
-from minikcw.dft.hamiltonian import KohnSham, overlap
+from minikcw.dft.hamiltonian import KohnSham, add_local, overlap
 from minikcw.dft.model import Fineness
 from minikcw.dft.projectors import NonlocalPotential
 from minikcw.koopmans.products import in_supercell, supercell_model
 from minikcw.koopmans.remainder import Remainder, with_derivatives
-from minikcw.planewaves import loops
-from minikcw.planewaves.bandgrid import FieldMap, real_type
+from minikcw.planewaves import loops, transforms
+from minikcw.planewaves.bandgrid import FieldMap, add_density, in_real_space, padded, real_type
 from minikcw.planewaves.basis import PlaneWaves
-from minikcw.response import loops as response_loops
+from minikcw.planewaves.lanes import LANES
+from minikcw.response.packing import shifts
+from minikcw.response.sternheimer import precondition
 from minikcw.units import BOHR_ANGSTROM, Array, Triple
 from minikcw.wannier.disentangle import nearest_unitary
 from minikcw.wannier.orbitals import OnMesh, Orbitals
-from minikcw.wannier.smooth import states_between, surrounding_points, transforms_between
+from minikcw.wannier.smooth import transforms_between
+from minikcw.dft.between import states_between, surrounding_points
 
 # The relaxation beyond second order is local, but for a part that falls as 1/volume and is then about 10 meV.
 LEAST_VOLUME = 300 / BOHR_ANGSTROM**3
 LEAST_DISTANCE = 5.0 / BOHR_ANGSTROM  # between an orbital and its nearest image
 _KNOWN_EMPTY = 12  # bands at each k that precondition
-_SHIFT = 0.25  # Hartree: keeps the preconditioner finite on the slowest waves
+
 
 
 def small_shape(cell: Array, mesh: KMesh) -> Triple:
@@ -83,7 +86,7 @@ class _Block:
 
 
 class SmallCell:
-    """Real orbitals are columns, padded with one of zeros to an even number. Fields are on a plain grid."""
+    """Real orbitals are columns, padded with one of zeros to an even number."""
 
     def __init__(self, kohn_sham: KohnSham, bands: MeshBands, shape: Triple, fineness: Fineness = "coarse") -> None:
         model, small = kohn_sham.model, KMesh(shape)
@@ -105,7 +108,7 @@ class SmallCell:
         self.potential = fields.potential(kohn_sham.potential, self.real)
         self.orbitals, self.energies = self._occupied_orbitals()
         self.ground = self.density(self.waves(self.orbitals))
-        core = self.grid.plain(fields.potential(model.xc.core, float)) * self.grid.size
+        core = fields.potential(model.xc.core, float) * self.grid.size
         coulomb: Array = np.zeros(self.grid.shape, self.real)
         held = FieldMap(self.grid, big.density_basis)
         coulomb.ravel()[held.slots] = big.coulomb(big.density_basis)[held.rows]
@@ -175,58 +178,47 @@ class SmallCell:
         return result
 
     def density(self, waves: Array) -> Array:
-        fft, density = self.grid.transformer(self.dtype), np.zeros(self.grid.field_shape)
-        for first, sheet in fft.passes(waves.shape[1]):
-            fft.load(waves, first, sheet, self.placement)
-            loops.add_density(density[sheet], fft.parts, 1 / self.volume)
-        return self.grid.plain(density)
+        add_density(density := np.zeros(self.grid.shape), waves, self.placement, 1 / self.volume)
+        return density
 
-    def on_sheets(self, potential: Array) -> Array:
-        return self.grid.on_sheets(potential / self.grid.size, self.real)
+    def _normalised(self, potential: Array) -> Array:
+        return (potential / self.grid.size).astype(self.real)
 
     def hamiltonian(self, waves: Array, extra: Array | None = None, density: Array | None = None) -> Array:
         """(H + extra)·orbitals, as real orbitals. If `density` is given, Σ u*·orbitals is added to it on the way."""
-        potential = self.potential if extra is None else self.potential + self.on_sheets(extra)
+        potential = self.potential if extra is None else self.potential + self._normalised(extra)
+        count, waves = waves.shape[1], padded(waves)
         result = self.kinetic[:, None] * waves
         for block in self.blocks:  # the ions have the period of the crystal, so they do not couple the blocks
             block.projectors.add_to(result[block.rows], waves[block.rows])
-        fft = self.grid.transformer(self.dtype)
-        for index, (first, sheet) in enumerate(fft.passes(waves.shape[1])):
-            fft.load(waves, first, sheet, self.placement)
-            if density is not None:
-                response_loops.add_transition_density(density[sheet], self._in_real_space[index], fft.buffer, 1.0)
-            loops.multiply_by_potential(fft.parts, potential[sheet])
-            fft.add_to(result, first, sheet, self.placement)
-        return self._real_parts(result)
+        if density is None:
+            add_local(result, waves, self.placement, potential)
+        else:
+            transforms.add_products(result, waves, self.placement, potential, self._in_real_space, density, 1.0)
+        return self._real_parts(np.ascontiguousarray(result[:, :count]))
 
     @cached_property
-    def _in_real_space(self) -> list[Array]:
-        fft, waves, buffers = self.grid.transformer(self.dtype), self.waves(self.orbitals), []
-        for first, sheet in fft.passes(waves.shape[1]):
-            fft.load(waves, first, sheet, self.placement)
-            buffers.append(fft.buffer.copy())
-        return buffers
+    def _in_real_space(self) -> Array:
+        return in_real_space(padded(self.waves(self.orbitals)), self.placement)
 
     def perturbed(self, potential: Array) -> Array:
         """V·u for all occupied orbitals u."""
-        fft, on_sheets = self.grid.transformer(self.dtype), self.on_sheets(potential)
-        result: Array = np.zeros_like(self.orbitals).view(self.dtype)
-        for (first, sheet), u in zip(fft.passes(result.shape[1]), self._in_real_space, strict=True):
-            fft.buffer[...] = u
-            loops.multiply_by_potential(fft.parts, on_sheets[sheet])
-            fft.add_to(result, first, sheet, self.placement)
-        return self._real_parts(result)
+        result: Array = np.zeros((len(self.kinetic), len(self._in_real_space) * LANES), self.dtype)
+        on_grid = self._normalised(potential).astype(self.dtype)
+        transforms.add_perturbed(result, self._in_real_space, self.placement, on_grid, 1.0)
+        return self._real_parts(np.ascontiguousarray(result[:, : self.orbitals.shape[1] // 2]))
 
     def precondition(self, residuals: Array, energies: Array) -> Array:
         """About (H − ε)⁻¹ in the empty space, and 0 in the occupied one, for orbitals of these energies."""
         levels = np.pad(energies, (0, len(energies) % 2), mode="edge").reshape(-1, 2).mean(axis=1)
-        waves, shifts = self.waves(residuals), (_SHIFT + self.energies[-1] - levels).astype(self.real)
+        waves, lifts = self.waves(residuals), shifts(self.energies[-1] - levels).astype(self.real)
         result = np.empty_like(waves)
         for block in self.blocks:
             excitations = block.states.energies[:, None] - levels
             excitations[: self.model.num_occupied] = np.inf
-            exact, rows = (1 / excitations).astype(self.real), block.rows
-            response_loops.precondition(result[rows], waves[rows], block.known, self.kinetic[rows], shifts, exact)
+            exact, rows = partial(np.multiply, (1 / excitations).astype(self.real)), block.rows
+            damp = partial(loops.damp, kinetic=self.kinetic[rows], shifts=lifts)
+            precondition(result[rows], waves[rows], block.known, damp, exact)
         result = self._real_parts(result)
         result[:, len(energies) :] = 0
         return result

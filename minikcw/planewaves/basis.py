@@ -51,16 +51,14 @@ class PlaneWaves:
         return loops.grid_slots(self.miller, np.array(grid))
 
     def to_real(self, coefficients: Array, grid: Triple) -> Array:
-        """The periodic part Σ_G f_G exp(iG·r), on a grid that holds the whole sphere."""
+        """The periodic part Σ_G f_G exp(iG·r), on any grid. Waves that it cannot tell apart add up."""
         box = np.zeros(grid, complex)
-        box.ravel()[self.slots(grid)] = coefficients
+        loops.add_to_box(box, self.miller, np.ascontiguousarray(coefficients, complex))
         return ifft3(box)
 
     def sampled(self, columns: Array, grid: Triple) -> Array:
-        """`to_real` of each column, on any grid. Waves that it cannot tell apart add up, so the values are exact."""
-        boxes = np.zeros((*grid, columns.shape[1]), complex)
-        np.add.at(boxes, tuple((self.miller % grid).T), columns)
-        return np.array([ifft3(box) for box in np.moveaxis(boxes, -1, 0)])
+        """`to_real` of each column."""
+        return np.array([self.to_real(column, grid) for column in columns.T])
 
     def from_real(self, values: Array) -> Array:
         """The inverse of `to_real`. Waves outside the sphere are dropped."""
@@ -78,6 +76,23 @@ class PlaneWaves:
         return basis, coefficients.conj() if group.signs[operation] < 0 else coefficients
 
 
+class Stars:
+    """The images of some waves (default: one of each star) under a group that keeps their k."""
+
+    def __init__(self, basis: PlaneWaves, group: Group, dtype: type = complex, rows: Array | None = None) -> None:
+        rows = np.zeros(0, int) if rows is None else rows
+        targets, phases = loops.symmetry_maps(basis.miller, basis.k, group.on_k, group.translations, rows)
+        self.rows, self._maps = targets[:, 0], (targets, phases.astype(dtype), group.signs)
+
+    def gather(self, columns: Array) -> Array:
+        """g⁻¹f for each operation g, at these waves: shape (waves, operations, columns)."""
+        return loops.from_stars(columns, *self._maps)
+
+    def scatter(self, values: Array, columns: Array) -> None:
+        """Sets the columns to the f that has these g⁻¹f."""
+        loops.to_stars(columns, *self._maps, values)
+
+
 class Symmetriser:
     """Averages fields over a group that keeps their wave vector.
 
@@ -85,10 +100,13 @@ class Symmetriser:
     """
 
     def __init__(self, basis: PlaneWaves, group: Group, mixing: Array | None = None) -> None:
-        self.mixing = np.ones((len(group), 1, 1)) if mixing is None else np.ascontiguousarray(mixing)
-        self.signs = group.signs
-        self.targets, self.phases = loops.symmetry_maps(basis.miller, basis.k, group.on_k, group.translations)
+        self.stars, mixing = Stars(basis, group), np.ones((len(group), 1, 1)) if mixing is None else mixing
+        self.mixing = mixing.reshape(-1, mixing.shape[2]).astype(complex)
 
     def __call__(self, fields: Array) -> Array:
         """`fields` has shape (components, plane waves)."""
-        return loops.group_average(fields, self.targets, self.phases, self.signs, self.mixing)
+        columns = np.array(fields.T, complex, order="C")
+        images = self.stars.gather(columns)
+        means = images.reshape(len(images), -1) @ (self.mixing / images.shape[1])
+        self.stars.scatter((means @ self.mixing.T).reshape(images.shape), columns)
+        return columns.T

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from minikcw.planewaves.lanes import LANES, inner, load
 from minikcw.units import Array
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
@@ -25,9 +26,6 @@ def compiled(function: Callable[..., Any]) -> Any:
     except RuntimeError:
         _say_uncached()
         return njit(**_OPTIONS)(function)
-
-
-LANES = 4  # bands that are transformed together, one per SIMD lane
 
 
 @compiled
@@ -90,39 +88,66 @@ def match_rows(wanted: Array, given: Array, coefficients: Array) -> Array:
 
 
 @compiled
-def symmetry_maps(miller: Array, k: Array, matrices: Array, translations: Array) -> tuple[Array, Array]:
-    """For each operation and wave: the row it goes to, and its phase exp(2πi (k+G)·t)."""
-    table = _row_table(miller)
-    targets = np.empty((len(matrices), len(miller)), np.int32)
-    phases = np.empty((len(matrices), len(miller)), np.complex128)
-    image, umklapp = np.empty(3, np.int64), np.empty(3, np.int64)
-    for op in range(len(matrices)):
-        w = matrices[op]
-        phase = plane_wave(miller, k, translations[op])
+def symmetry_maps(miller: Array, k: Array, matrices: Array, translations: Array, rows: Array) -> tuple[Array, Array]:
+    """For each of some waves and each operation: the row it goes to, or −1, and its phase exp(2πi (k+G)·t).
+
+    Without `rows`, it takes the first wave of each star.
+    """
+    table, seen = _row_table(miller), np.zeros(len(miller) + 1, np.bool_)
+    reach, umklapps = len(table) // 2, np.empty((len(matrices), 3), np.int64)
+    factors = np.empty((len(matrices), 3, len(table)), np.complex128)
+    for op, w in enumerate(matrices):
         for j in range(3):
-            umklapp[j] = round(k[0] * w[0, j] + k[1] * w[1, j] + k[2] * w[2, j] - k[j])
+            umklapps[op, j] = round(k[0] * w[0, j] + k[1] * w[1, j] + k[2] * w[2, j] - k[j])
+            factors[op, j, 0] = np.exp(2j * np.pi * (k[j] - reach) * translations[op, j])
+            step = np.exp(2j * np.pi * translations[op, j])
+            for m in range(1, len(table)):
+                factors[op, j, m] = factors[op, j, m - 1] * step
+
+    def image(g: int, op: int, j: int) -> int:
+        turned = miller[g, 0] * matrices[op, 0, j] + miller[g, 1] * matrices[op, 1, j]
+        return turned + miller[g, 2] * matrices[op, 2, j] + umklapps[op, j]
+
+    if not len(rows):
+        rows, count = np.empty(len(miller), np.int64), 0
         for g in range(len(miller)):
-            for j in range(3):
-                image[j] = miller[g, 0] * w[0, j] + miller[g, 1] * w[1, j] + miller[g, 2] * w[2, j] + umklapp[j]
-            targets[op, g] = _row_of(table, image[0], image[1], image[2])
-            phases[op, g] = phase[g]
+            if not seen[g]:
+                rows[count] = g
+                count += 1
+                for op in range(len(matrices)):
+                    seen[_row_of(table, image(g, op, 0), image(g, op, 1), image(g, op, 2))] = True
+        rows = rows[:count]
+    targets = np.empty((len(rows), len(matrices)), np.int32)
+    phases = np.empty((len(rows), len(matrices)), np.complex128)
+    for i, g in enumerate(rows):
+        x, y, z = miller[g, 0] + reach, miller[g, 1] + reach, miller[g, 2] + reach
+        for op in range(len(matrices)):
+            targets[i, op] = _row_of(table, image(g, op, 0), image(g, op, 1), image(g, op, 2))
+            phases[i, op] = factors[op, 0, x] * factors[op, 1, y] * factors[op, 2, z]
     return targets, phases
 
 
 @compiled
-def group_average(fields: Array, targets: Array, phases: Array, signs: Array, mixing: Array) -> Array:
-    average = np.zeros(fields.shape, np.complex128)
-    for op in range(len(signs)):
-        for a in range(len(fields)):
-            for b in range(len(fields)):
-                weight = mixing[op, a, b] / len(signs)
-                if abs(weight) < 1e-14:
-                    continue
-                for g in range(fields.shape[1]):
-                    if targets[op, g] >= 0:
-                        value = weight * phases[op, g] * fields[b, g]
-                        average[a, targets[op, g]] += complex(value.real, signs[op] * value.imag)
-    return average
+def from_stars(columns: Array, targets: Array, phases: Array, signs: Array) -> Array:
+    """(g⁻¹f)(K) at the waves K of `symmetry_maps`, for each operation g: shape (waves, operations, columns)."""
+    values = np.zeros((len(targets), len(signs), columns.shape[1]), columns.dtype)
+    for i in range(len(targets)):
+        for op in range(len(signs)):
+            row, phase, sign = targets[i, op], np.conj(phases[i, op]), columns.real.dtype.type(signs[op])
+            for n in range(columns.shape[1] if row >= 0 else 0):
+                values[i, op, n] = phase * complex(columns[row, n].real, sign * columns[row, n].imag)
+    return values
+
+
+@compiled
+def to_stars(columns: Array, targets: Array, phases: Array, signs: Array, values: Array) -> None:
+    """The inverse of `from_stars`."""
+    for i in range(len(targets)):
+        for op in range(len(signs)):
+            row, phase, sign = targets[i, op], phases[i, op], columns.real.dtype.type(signs[op])
+            for n in range(columns.shape[1] if row >= 0 else 0):
+                value = phase * values[i, op, n]
+                columns[row, n] = complex(value.real, sign * value.imag)
 
 
 @compiled
@@ -144,69 +169,71 @@ def interpolate_rows(table: Array, x: Array) -> Array:
 
 
 @compiled
-def place_waves(miller: Array, origin: Array, shape: Array, strides: Array, shifts: Array, phases: Array) -> Array:
-    """The slot of each G in a sheet's buffer. `phases[sheet]` is filled with exp(2πi G·shift of that sheet)."""
-    for sheet in range(len(shifts)):
-        wave = plane_wave(miller, np.zeros(3), shifts[sheet])
-        for g in range(len(miller)):
-            phases[sheet, g] = wave[g]
-    slots = np.zeros(len(miller), np.uint32)
+def rows_within(miller: Array, k: Array, grid: Array) -> Array:
+    """The waves k + G that a grid holds."""
+    rows, count = np.empty(len(miller), np.int64), 0
     for g in range(len(miller)):
+        held = True
         for axis in range(3):
-            m = miller[g, axis] + origin[axis]
-            while m >= shape[axis]:
-                m -= shape[axis]
-            slots[g] += m * strides[axis]
-    return slots
+            held &= abs(2 * (miller[g, axis] + k[axis])) < grid[axis] - 1e-6
+        rows[count] = g
+        count += held
+    return rows[:count]
 
 
 @compiled
-def scatter(buffer: Array, coefficients: Array, first: int, slots: Array, phases: Array) -> None:
-    """Put LANES bands, from `first` on, in an otherwise empty FFT buffer."""
-    flat = buffer.reshape(-1)
-    for i in range(len(flat)):
-        flat[i] = 0
-    count = min(LANES, coefficients.shape[1] - first)
-    for g in range(len(slots)):
-        source, target, phase = coefficients[g, first:], buffer[slots[g]], phases[g]
-        if count == LANES:
-            for lane in range(LANES):
-                target[lane] += phase * source[lane]
-        else:
-            for lane in range(count):
-                target[lane] += phase * source[lane]
-
-
-@compiled
-def gather(buffer: Array, coefficients: Array, first: int, slots: Array, phases: Array) -> None:
-    """The adjoint of `scatter`, added to `coefficients`."""
-    count = min(LANES, coefficients.shape[1] - first)
-    for g in range(len(slots)):
-        source, target, phase = buffer[slots[g]], coefficients[g, first:], np.conj(phases[g])
-        if count == LANES:
-            for lane in range(LANES):
-                target[lane] += phase * source[lane]
-        else:
-            for lane in range(count):
-                target[lane] += phase * source[lane]
-
-
-@compiled
-def multiply_by_potential(bands: Array, potential: Array) -> None:
-    """ψ(r) ← V(r) ψ(r). `bands` is the buffer seen as real numbers."""
-    flat = bands.reshape(-1)
-    for r in range(len(potential)):
-        v = potential[r]
-        for part in range(2 * LANES):
-            flat[2 * LANES * r + part] *= v
-
-
-@compiled
-def add_density(density: Array, bands: Array, weight: float) -> None:
-    """ρ(r) += weight · Σ_v |ψ_v(r)|². `bands` is the buffer seen as real numbers."""
-    flat = bands.reshape(-1)
+def add_squares(density: Array, values: Array, weight: float) -> None:
+    """ρ(r) += weight · Σ_v |ψ_v(r)|², for LANES bands in real space."""
     for r in range(len(density)):
-        total = flat[2 * LANES * r] ** 2
-        for part in range(1, 2 * LANES):
-            total += flat[2 * LANES * r + part] ** 2
-        density[r] += weight * total
+        density[r] += weight * inner(load(values, r * LANES), load(values, r * LANES)).real
+
+
+@compiled
+def column_products(a: Array, b: Array) -> Array:
+    """Re⟨a_v|b_v⟩ for each column."""
+    left, right = a.view(a.real.dtype), b.view(a.real.dtype)
+    sums = np.zeros(left.shape[1], left.dtype)
+    for g in range(len(left)):
+        for n in range(len(sums)):
+            sums[n] += left[g, n] * right[g, n]
+    return (sums[::2] + sums[1::2]).astype(np.float64)
+
+
+@compiled
+def mix_columns(y: Array, keep: Array, x: Array, add: Array) -> None:
+    """y_v ← keep_v·y_v + add_v·x_v, with real factors."""
+    real = y.real.dtype
+    target, source = y.view(real), x.view(real)
+    keeps, adds = np.repeat(keep, 2).astype(real), np.repeat(add, 2).astype(real)
+    for g in range(len(target)):
+        for n in range(len(adds)):
+            target[g, n] = keeps[n] * target[g, n] + adds[n] * source[g, n]
+
+
+@compiled
+def kinetic_term(result: Array, x: Array, kinetic: Array, energies: Array) -> None:
+    """result_v = (T − ε_v) x_v."""
+    target, source = result.view(kinetic.dtype), x.view(kinetic.dtype)
+    levels = np.repeat(energies, 2).astype(kinetic.dtype)
+    for g in range(len(kinetic)):
+        for n in range(len(levels)):
+            target[g, n] = (kinetic[g] - levels[n]) * source[g, n]
+
+
+@compiled
+def damp(x: Array, kinetic: Array, shifts: Array) -> None:
+    """x_v ← x_v/(T + shift_v)."""
+    reals, repeated = x.view(kinetic.dtype), np.repeat(shifts, 2)
+    for g in range(len(kinetic)):
+        for n in range(len(repeated)):
+            reals[g, n] /= kinetic[g] + repeated[n]
+
+
+@compiled
+def add_to_box(box: Array, miller: Array, coefficients: Array) -> None:
+    """Each coefficient is added at its G, modulo the shape of the box."""
+    for g in range(len(miller)):
+        x, y, z = miller[g, 0], miller[g, 1], miller[g, 2]
+        if abs(x) >= box.shape[0] or abs(y) >= box.shape[1] or abs(z) >= box.shape[2]:
+            x, y, z = x % box.shape[0], y % box.shape[1], z % box.shape[2]
+        box[x, y, z] += coefficients[g]

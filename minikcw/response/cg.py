@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from minikcw.errors import CalculationError
-from minikcw.response import loops
+from minikcw.planewaves.loops import compiled
 from minikcw.units import Array
 
 
@@ -23,6 +23,23 @@ class Minimum:
     iterations: int
 
 
+@compiled
+def _dot(a: Array, b: Array) -> float:
+    """Of flat real arrays, summed in double precision."""
+    total = 0.0
+    for i in range(len(a)):
+        total += np.float64(a[i] * b[i])
+    return total
+
+
+@compiled
+def _mix(y: Array, keep: float, x: Array, add: float) -> None:
+    """y ← keep·y + add·x, on flat real arrays."""
+    keep_, add_ = y.dtype.type(keep), y.dtype.type(add)
+    for i in range(len(y)):
+        y[i] = keep_ * y[i] + add_ * x[i]
+
+
 def parts(array: Array) -> Array:
     """An array seen as real numbers, without a copy."""
     return array.view(array.real.dtype)
@@ -30,11 +47,11 @@ def parts(array: Array) -> Array:
 
 def dot(a: Array, b: Array) -> float:
     """Re⟨a|b⟩."""
-    return loops.dot(parts(a).ravel(), parts(b).ravel())
+    return _dot(parts(a).ravel(), parts(b).ravel())
 
 
 def _combine(y: Array, keep: float, x: Array, add: float) -> None:
-    loops.combine(parts(y).ravel(), keep, parts(x).ravel(), add)
+    _mix(parts(y).ravel(), keep, parts(x).ravel(), add)
 
 
 def minimise(

@@ -1,6 +1,6 @@
 """The Hartree–exchange–correlation kernel, in its two spin channels, theory eq. (8)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from minikcw.dft.model import Model
 from minikcw.dft.xc import XcKernel
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import Array
+
+_COARSE_FLOOR = 1e-4  # of the density: f_xc grows without bound below it, and would magnify a coarse grid's errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +19,7 @@ class Kernel:
     model: Model
     hartree: bool
     xc: XcKernel | None
+    coarse_xc: XcKernel | None = None  # on the grid on which the response is iterated
 
     def __call__(self, basis: PlaneWaves, density: Array) -> Array:
         """The potential f·ρ, in the same basis."""
@@ -32,8 +35,10 @@ class HxcKernel:
 
 def hxc_kernel(model: Model, density: Array, rpa: bool = False, spin_channel: bool = True) -> HxcKernel:
     """`rpa` drops f_xc. Without `spin_channel` the kernel is that of a spin-unpolarised calculation."""
-    charge = Kernel(model, True, None if rpa else model.xc.kernel(density, "charge"))
-    if charge.xc is None or not spin_channel:
-        return HxcKernel((charge,), charge)
-    spin = model.xc.kernel(density, "spin")
-    return HxcKernel((charge, Kernel(model, False, spin)), Kernel(model, True, charge.xc + spin))
+    coarse = replace(model.xc, grid=model.band_grid("coarse").shape, floor=_COARSE_FLOOR)
+    charge, coarse_charge = (None if rpa else xc.kernel(density, "charge") for xc in (model.xc, coarse))
+    first = Kernel(model, True, charge, coarse_charge)
+    if charge is None or not spin_channel:
+        return HxcKernel((first,), first)
+    spin, coarse_spin = (xc.kernel(density, "spin") for xc in (model.xc, coarse))
+    return HxcKernel((first, Kernel(model, False, spin, coarse_spin)), Kernel(model, True, charge + spin))

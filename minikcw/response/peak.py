@@ -16,7 +16,7 @@ from minikcw.dft.hamiltonian import KohnSham, overlap
 from minikcw.dft.scf import GroundState
 from minikcw.response.dielectric import velocities
 from minikcw.units import Array
-from minikcw.wannier.smooth import states_between
+from minikcw.dft.between import states_between
 
 _REACH = 3.5  # standard deviations of the window
 

@@ -1,45 +1,75 @@
 """The unperturbed states at one k, prepared for the Sternheimer solver."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from minikcw.dft.bands import BlochStates
-from minikcw.dft.hamiltonian import Hamiltonian, KohnSham
-from minikcw.planewaves.basis import PlaneWaves
-from minikcw.planewaves.loops import LANES
+from minikcw.crystal.kmesh import centred
+from minikcw.crystal.symmetry import Group
+from minikcw.dft.bands import DEGENERATE, BlochStates
+from minikcw.dft.model import Model
+from minikcw.dft.projectors import NonlocalPotential
+from minikcw.planewaves.bandgrid import in_real_space, padded, real_type
+from minikcw.planewaves.basis import PlaneWaves, Stars
 from minikcw.units import Array
+
+_SAMPLED = 4  # waves for each band, on which an operation's matrix is fitted
+_UNITARY = 3e-5  # states whose matrices miss that by more have not quite the symmetry
+
+
+def _largest(values: Array, count: int) -> Array:
+    return np.argpartition(-values, min(count, values.shape[-1] - 1), axis=-1)[..., :count]
 
 
 @dataclass(frozen=True, eq=False)
 class ResponseStates:
-    """The occupied bands are padded with zeros to a multiple of LANES, and their energies with the highest one."""
+    """The occupied bands are padded with zeros to a multiple of LANES."""
 
+    model: Model
     basis: PlaneWaves
-    hamiltonian: Hamiltonian
+    kinetic: Array
+    projectors: NonlocalPotential
     known: Array  # coefficients of the occupied bands, and of the empty ones that precondition
-    known_energies: Array
+    energies: Array  # of those
     occupied: Array
-    occupied_energies: Array
-    in_real_space: list[Array]  # u_v(r), one buffer for each pass of the Hamiltonian's grid
 
+    @classmethod
+    def prepare(cls, model: Model, states: BlochStates) -> "ResponseStates":
+        """The highest level is left out, because the last band may cut it."""
+        count, dtype = model.num_occupied, model.shortcuts.dtype
+        below = np.count_nonzero(states.energies < states.energies[-1] - DEGENERATE)
+        known = max(count, int(below) * model.shortcuts.empty_bands)
+        return cls(
+            model=model,
+            basis=states.basis,
+            kinetic=(states.basis.squares / 2).astype(real_type(dtype)),
+            projectors=NonlocalPotential.at(model, states.basis).astype(dtype),
+            known=np.ascontiguousarray(states.coefficients[:, :known], dtype),
+            energies=states.energies[:known],
+            occupied=padded(states.coefficients[:, :count], dtype),
+        )
 
-def prepare(kohn_sham: KohnSham, states: BlochStates, coarse: bool) -> ResponseStates:
-    count, shortcuts = kohn_sham.model.num_occupied, kohn_sham.model.shortcuts
-    hamiltonian = kohn_sham.at(states.basis, shortcuts.dtype, coarse)
-    known = states if shortcuts.empty_bands else states.lowest(count)
-    padding = -count % LANES
-    occupied: Array = np.pad(states.coefficients[:, :count], ((0, 0), (0, padding))).astype(shortcuts.dtype, order="C")
-    fft, in_real_space = hamiltonian.grid.transformer(shortcuts.dtype), []
-    for first, sheet in fft.passes(count):
-        fft.load(occupied, first, sheet, hamiltonian.placement)
-        in_real_space.append(fft.buffer.copy())
-    return ResponseStates(
-        basis=states.basis,
-        hamiltonian=hamiltonian,
-        known=known.coefficients.astype(shortcuts.dtype, order="C"),
-        known_energies=known.energies,
-        occupied=occupied,
-        occupied_energies=np.pad(states.energies[:count], (0, padding), mode="edge"),
-        in_real_space=in_real_space,
-    )
+    @cached_property
+    def on_coarse_grid(self) -> Array:
+        return in_real_space(self.occupied, self.model.band_grid("coarse").place(self.basis, self.known.dtype.type))
+
+    @cached_property
+    def _representation(self) -> tuple[Group, Array]:
+        group, count = self.model.symmetry.keeping_point(self.basis.k), self.known.shape[1]
+        weights = np.abs(self.known.T) ** 2
+        rows = np.union1d(_largest(weights, _SAMPLED), _largest(weights.sum(axis=0), _SAMPLED * count))
+        images = Stars(self.basis, group, self.known.dtype.type, rows).gather(self.known)
+        matrices = np.linalg.pinv(self.known[rows].astype(complex)) @ images.reshape(len(rows), -1)
+        return group, matrices.reshape(count, len(group), count).transpose(1, 0, 2)
+
+    def matrices(self, group: Group) -> Array | None:
+        """D with g⁻¹ψ_n = Σ_m ψ_m D_mn for the known bands, or None if they do not transform among themselves."""
+        little, matrices = self._representation
+        cells = group.translations[:, None] - little.translations
+        same = np.all(group.rotations[:, None] == little.rotations, axis=(2, 3)) & (group.signs[:, None] == little.signs)
+        which = np.argmax(same & (np.abs(centred(cells)).max(axis=2) < 1e-4), axis=1)
+        matrices = matrices[which]
+        if np.abs(np.linalg.norm(matrices, axis=1) - 1).max() > _UNITARY:
+            return None
+        return matrices * np.exp(-2j * np.pi * cells[np.arange(len(group)), which] @ self.basis.k)[:, None, None]

@@ -2,89 +2,74 @@
 
     E[x] = (4/N_k) Σ_kv [⟨x_kv|H_k+q − ε_kv|x_kv⟩ + 2 Re⟨x_kv|V|u_kv⟩] + ⟨δρ|f|δρ⟩,    δρ = (4/N_k Ω) Σ_kv u*_kv x_kv
 
-x_kv lies in the empty space at k + q, and the minimum is ⟨V|χ|V⟩. The unknowns of all k and bands form one array of
-shape (transitions, plane waves, bands), in which each x_kv is scaled by the square root of its weight 4/N_k.
+x_kv lies in the empty space at k + q, and the minimum is ⟨V|χ|V⟩. The unknowns of all k form one flat array, with a
+part of shape (plane waves, columns) for each, in which x_kv is scaled by the square root of its weight 4/N_k.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from minikcw import parallel
-from minikcw.dft.hamiltonian import KohnSham
-from minikcw.planewaves.bandgrid import FieldMap
+from minikcw.crystal.symmetry import Group
+from minikcw.dft.hamiltonian import KohnSham, add_local
+from minikcw.dft.model import Fineness
+from minikcw.planewaves import transforms
+from minikcw.planewaves.algebra import combine, projections
+from minikcw.planewaves.bandgrid import FieldMap, in_real_space
 from minikcw.planewaves.basis import PlaneWaves, Symmetriser
-from minikcw.planewaves.loops import multiply_by_potential
-from minikcw.response import loops
-from minikcw.response.cg import Minimum, dot, minimise, parts
+from minikcw.response.cg import Minimum, dot, minimise
 from minikcw.response.kernel import Kernel
+from minikcw.response.packing import Columns, PackedColumns
 from minikcw.response.states import ResponseStates
 from minikcw.units import Array
 
-_SHIFT = 0.25  # Hartree: keeps the preconditioner finite on the slowest waves
 
-
+@dataclass(frozen=True, eq=False)
 class Transition:
     """The occupied bands at k, driven into the empty space at k + q by one component of the perturbation."""
 
-    def __init__(
-        self, start: ResponseStates, end: ResponseStates, q: Array, weight: float, num_occupied: int, component: int = 0
-    ) -> None:
-        self.start, self.end, self.component = start, end, component
-        self.amplitude = float(np.sqrt(4 * weight))
-        # k + q is on the mesh up to a reciprocal lattice vector, so relabelling the G vectors is all it takes.
-        self.basis = end.basis.relabelled(start.basis.k + q)
-        self.size = len(self.basis)
-        self.placement = end.hamiltonian.grid.place(self.basis, end.hamiltonian.dtype)
-        real = end.hamiltonian.kinetic.dtype
-        self.energies = np.repeat(start.occupied_energies, 2).astype(real)
-        depths = end.known_energies[num_occupied - 1] - start.occupied_energies
-        self.shifts = (_SHIFT + depths.clip(0)).astype(real)
-        excitations = end.known_energies[:, None] - start.occupied_energies
-        excitations[:num_occupied] = np.inf
-        self.inverse_excitations = (1 / excitations).astype(real)
+    start: ResponseStates
+    end: ResponseStates
+    columns: Columns | PackedColumns
+    weight: float
+    component: int = 0
+
+    @property
+    def amplitude(self) -> float:
+        return float(np.sqrt(4 * self.weight))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.end.basis), self.columns.occupied.shape[1]
 
     def precondition(self, residual: Array, result: Array) -> None:
-        """Exact 1/(ε_c − ε_v) on the known empty bands, 1/(T + shift) on the rest, and 0 on the occupied ones."""
-        end, size = self.end, self.size
-        loops.precondition(
-            result[:size], residual[:size], end.known, end.hamiltonian.kinetic, self.shifts, self.inverse_excitations
-        )
+        precondition(result, residual, self.end.known, self.columns.damp, self.columns.over_excitations)
 
     def apply_nonlocal_and_kinetic(self, x: Array, result: Array) -> None:
         """result = (T + V_NL − ε) x."""
-        h, x, result = self.end.hamiltonian, x[: self.size], result[: self.size]
-        loops.kinetic_term(parts(result), parts(x), h.kinetic, self.energies)
-        h.projectors.add_to(result, x)
+        self.columns.kinetic_term(x, result)
+        self.end.projectors.add_to(result, x)
 
-    def apply_hamiltonian(self, x: Array, result: Array, density: Array | None) -> None:
-        """result = (H − ε) x. While x is in real space, its share of δρ·Ω is added to `density`."""
-        h = self.end.hamiltonian
-        self.apply_nonlocal_and_kinetic(x, result)
-        fft = h.grid.transformer(h.dtype)
-        for (first, sheet), u in zip(fft.passes(x.shape[1]), self.start.in_real_space, strict=True):
-            fft.load(x, first, sheet, self.placement)
-            if density is not None:
-                loops.add_transition_density(density[sheet], u, fft.buffer, self.amplitude)
-            multiply_by_potential(fft.parts, h.potential[sheet])
-            fft.add_to(result, first, sheet, self.placement)
 
-    def add_perturbation(self, potential: Array, result: Array) -> None:
-        """result += V·u."""
-        h = self.end.hamiltonian
-        fft = h.grid.transformer(h.dtype)
-        for (first, sheet), u in zip(fft.passes(result.shape[1]), self.start.in_real_space, strict=True):
-            loops.perturb(fft.buffer, u, potential[sheet], self.amplitude)
-            fft.add_to(result, first, sheet, self.placement)
+def precondition(
+    result: Array, residual: Array, known: Array, damp: Callable[[Array], None], exact: Callable[[Array], Array]
+) -> None:
+    """result = [Q·damp·Q + Σ_c |c⟩ exact ⟨c|]·residual, where Q projects out the known bands c."""
+    amounts = projections(known, residual)
+    combine(result, residual, known, -amounts)
+    damp(result)
+    combine(result, result, known, exact(amounts) - projections(known, result))
 
 
 class Sternheimer:
-    """The response problem at one q.
+    """The response problem at one q, on one grid.
 
     Densities and potentials have the shape (components, waves of `basis`). The transitions need cover only the
-    k-points that are irreducible under the group of `symmetrise`. They are worked through in `shares` parts, which
-    free workers take up.
+    k-points that are irreducible under `group`, which mixes the components by `mixing`. They are worked through in
+    `shares` parts, which free workers take up.
     """
 
     def __init__(
@@ -92,76 +77,129 @@ class Sternheimer:
         kohn_sham: KohnSham,
         transitions: Sequence[Transition],
         basis: PlaneWaves,
-        symmetrise: Symmetriser,
+        group: Group,
+        fineness: Fineness,
+        mixing: Array | None = None,
         shares: int = 1,
     ) -> None:
-        self.kohn_sham, self.transitions, self.basis, self.symmetrise = kohn_sham, transitions, basis, symmetrise
+        model = kohn_sham.model
+        self.transitions, self.volume, self.dtype = transitions, model.structure.volume, model.shortcuts.dtype
         self.shares = np.array_split(np.arange(len(transitions)), min(shares, len(transitions)))
-        self.volume = kohn_sham.model.structure.volume
-        self.components = 1 + max(transition.component for transition in transitions)
-        self.dtype = transitions[0].end.hamiltonian.dtype
-        self.fields = FieldMap(transitions[0].end.hamiltonian.grid, basis)
+        self.components = 1 if mixing is None else mixing.shape[1]
+        self.grid, self.potential = kohn_sham.on_grid(self.dtype, fineness)
+        self._is_iterated, self.is_coarse = fineness == "coarse", fineness == "coarse" and self.grid != model.band_grid()
+        # k + q is on the mesh up to a reciprocal lattice vector, so relabelling the G vectors is all it takes.
+        self._at_end = [self.grid.place(t.end.basis.relabelled(t.start.basis.k + basis.k), self.dtype) for t in transitions]
+        self._ends = np.cumsum([0] + [np.prod(transition.shape) for transition in transitions])
+        self.external = self.fields = FieldMap(self.grid, basis)
+        self.basis, self.coulomb = basis, model.coulomb(basis)
+        if self.is_coarse:  # the induced density is kept on the largest sphere that the grid holds
+            radius = np.min(np.pi * np.array(self.grid.shape) / np.linalg.norm(model.structure.cell, axis=1))
+            rows = np.flatnonzero(basis.squares < radius**2 * (1 - 1e-5))
+            self.basis, self.coulomb = replace(basis, miller=basis.miller[rows]), self.coulomb[rows]
+            self.fields = FieldMap(self.grid, self.basis)
+        self.symmetrise = Symmetriser(self.basis, group, mixing)
 
     def zeros(self) -> Array:
-        size = max(transition.size for transition in self.transitions)
-        return np.zeros((len(self.transitions), size, self.transitions[0].start.occupied.shape[1]), self.dtype)
+        return np.zeros(self._ends[-1], self.dtype)
 
-    def for_each(self, action: Callable[[int, Transition], None]) -> None:
+    def part(self, x: Array, i: int) -> Array:
+        return x[self._ends[i] : self._ends[i + 1]].reshape(self.transitions[i].shape)
+
+    def _computed(self, transition: Transition) -> Array:
+        return in_real_space(transition.columns.occupied, self.grid.place(transition.start.basis, self.dtype))
+
+    @cached_property
+    def _stored(self) -> list[Array]:
+        def stored(t: Transition) -> Array:
+            return t.start.on_coarse_grid if t.columns.occupied is t.start.occupied else self._computed(t)
+
+        return list(parallel.map_(stored, self.transitions))
+
+    def _occupied(self, i: int) -> Array:
+        """u(r), which is kept only for the grid of the iteration."""
+        return self._stored[i] if self._is_iterated else self._computed(self.transitions[i])
+
+    def _for_each(self, action: Callable[[int, Transition], None]) -> None:
         def work_through(share: Array) -> None:
             for i in share:
                 action(i, self.transitions[i])
 
         list(parallel.map_(work_through, self.shares))
 
-    def add_perturbation(self, potentials: Sequence[Array], result: Array) -> None:
-        on_grid = [self.fields.potential(potential, self.dtype) for potential in potentials]
-        self.for_each(lambda i, transition: transition.add_perturbation(on_grid[transition.component], result[i]))
+    def _add_perturbation(self, fields: FieldMap, potentials: Sequence[Array], result: Array) -> None:
+        """result += V·u."""
+        on_grid = [fields.potential(potential, self.dtype) for potential in potentials]
+        self._for_each(
+            lambda i, t: transforms.add_perturbed(
+                self.part(result, i), self._occupied(i), self._at_end[i], on_grid[t.component], t.amplitude
+            )
+        )
 
-    def _density(self, fields: FieldMap, on_grid: Array) -> Array:
-        return self.symmetrise(np.array([fields.density(field) for field in on_grid]) / self.volume)
+    def perturbation(self, potentials: Sequence[Array]) -> Array:
+        """V·u, the gradient of E at x = 0."""
+        self._add_perturbation(self.external, potentials, result := self.zeros())
+        return result
+
+    def _density(self, on_grid: Array) -> Array:
+        return self.symmetrise(np.array([self.fields.density(field) for field in on_grid]) / self.volume)
+
+    def _induced(self, kernel: Kernel, densities: Array) -> Array:
+        """f·δρ. The kernel on a coarse grid need not have the symmetry."""
+        xc = kernel.coarse_xc if self.is_coarse else kernel.xc
+        potentials = densities * (self.coulomb * kernel.hartree)
+        if xc is not None:
+            potentials += [xc.apply(self.basis, density) for density in densities]
+        return self.symmetrise(potentials) if self.is_coarse else potentials
 
     def apply(self, kernel: Kernel | None, x: Array, result: Array) -> None:
         """result = (H − ε) x + (f δρ[x]) u. Without a kernel the response is that of independent electrons."""
 
         def work_through(share: Array) -> Array:
-            density: Array = np.zeros((self.components, *self.fields.grid.field_shape), self.dtype)
+            density: Array = np.zeros((self.components if kernel else 0, *self.grid.shape), self.dtype)
             for i in share:
-                transition = self.transitions[i]
-                transition.apply_hamiltonian(x[i], result[i], density[transition.component] if kernel else None)
+                t, own, out = self.transitions[i], self.part(x, i), self.part(result, i)
+                t.apply_nonlocal_and_kinetic(own, out)
+                if kernel:
+                    u, total = self._occupied(i), density[t.component]
+                    transforms.add_products(out, own, self._at_end[i], self.potential, u, total, t.amplitude)
+                else:
+                    add_local(out, own, self._at_end[i], self.potential)
             return density
 
-        on_grid = np.sum(list(parallel.map_(work_through, self.shares)), axis=0)
+        if kernel and self._is_iterated:
+            self._occupied(0)  # before the workers ask for it
+        on_grid = sum(parallel.map_(work_through, self.shares), np.zeros((), self.dtype))
         if kernel:
-            self.add_perturbation([kernel(self.basis, d) for d in self._density(self.fields, on_grid)], result)
+            self._add_perturbation(self.fields, list(self._induced(kernel, self._density(on_grid))), result)
 
     def precondition(self, residual: Array, result: Array) -> None:
-        self.for_each(lambda i, transition: transition.precondition(residual[i], result[i]))
+        """Exact 1/(ε_c − ε_v) on the known empty bands, 1/(T + shift) on the rest, and 0 on the occupied ones."""
+        self._for_each(lambda i, t: t.precondition(self.part(residual, i), self.part(result, i)))
 
     def minimise(
         self, kernel: Kernel | None, b: Array, tolerance: float, max_iterations: int, relative: bool = False
     ) -> Minimum:
         return minimise(partial(self.apply, kernel), self.precondition, b, tolerance, max_iterations, relative)
 
-    def exact_energies(self, kernels: Sequence[Kernel], potentials: Sequence[Array], xs: Sequence[Array]) -> Array:
-        """E[x] on a fine grid, for several channels of a scalar perturbation. Its error is second order in x's."""
-        grid, potential = self.kohn_sham.on_grid(self.dtype, "final")
-        fft, scratch = grid.transformer(self.dtype), np.zeros_like(xs[0][0])
-        u, energies = np.empty_like(fft.buffer), np.zeros(len(xs))
-        on_grid: Array = np.zeros((len(xs), *grid.field_shape), self.dtype)
-        for i, transition in enumerate(self.transitions):
-            at_k, at_kq = (grid.place(basis, self.dtype) for basis in (transition.start.basis, transition.basis))
-            for first, sheet in fft.passes(scratch.shape[1]):
-                fft.load(transition.start.occupied, first, sheet, at_k)
-                u[...] = fft.buffer
-                for channel, x in enumerate(xs):
-                    fft.load(x[i], first, sheet, at_kq)
-                    loops.add_transition_density(on_grid[channel, sheet], u, fft.buffer, transition.amplitude)
-                    energies[channel] += loops.potential_energy(fft.parts, potential[sheet])
-            for channel, x in enumerate(xs):
-                transition.apply_nonlocal_and_kinetic(x[i], scratch)
-                energies[channel] += dot(x[i, : transition.size], scratch[: transition.size])
-        fields = FieldMap(grid, self.basis)
+    def gradient(self, kernel: Kernel | None, x: Array, b: Array) -> Array:
+        self.apply(kernel, x, result := self.zeros())
+        return np.add(result, b, out=result)
+
+    def energies(self, kernels: Sequence[Kernel], potentials: Sequence[Array], xs: Sequence[Array]) -> Array:
+        """E[x] for several channels of a scalar perturbation. Its error is second order in x's."""
+        energies = np.zeros(len(xs))
+        on_grid: Array = np.zeros((len(xs), *self.grid.shape), self.dtype)
+        for i, t in enumerate(self.transitions):
+            sets, u = np.array([self.part(x, i) for x in xs]), t.columns.occupied
+            at_start, work = self.grid.place(t.start.basis, self.dtype), np.empty_like(sets[0])
+            transforms.add_expectations(
+                energies, on_grid, sets, self._at_end[i], self.potential, u, at_start, t.amplitude
+            )
+            for channel, x in enumerate(sets):
+                t.apply_nonlocal_and_kinetic(x, work)
+                energies[channel] += dot(x, work)
         for channel, (kernel, perturbation) in enumerate(zip(kernels, potentials, strict=True)):
-            density = self._density(fields, on_grid[channel, None])[0]
-            energies[channel] += self.volume * np.vdot(density, 2 * perturbation + kernel(self.basis, density)).real
+            density = self._density(on_grid[channel, None])
+            energies[channel] += self.volume * np.vdot(density, 2 * perturbation + self._induced(kernel, density)).real
         return energies

@@ -3,9 +3,9 @@
 import numpy as np
 
 from minikcw.crystal.kmesh import KMesh
-from minikcw.crystal.lattice import points_within, reduced_cell
-from minikcw.dft.bands import BlochStates, MeshBands, solve_bands
-from minikcw.dft.hamiltonian import KohnSham, overlap
+from minikcw.dft.bands import BlochStates
+from minikcw.dft.between import surrounding_points
+from minikcw.dft.hamiltonian import overlap
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import HARTREE_EV, Array
 from minikcw.wannier.blocks import WannierBlock
@@ -13,39 +13,8 @@ from minikcw.wannier.disentangle import nearest_unitary
 from minikcw.wannier.orbitals import OnMesh
 from minikcw.wannier.overlaps import dagger
 
-RESIDUAL = 1e-3  # of the bands computed between mesh points; their energies are then good to about 0.1 meV
 NEAR_GAP = 1.0 / HARTREE_EV  # levels within this of a band edge count as near the gap
 FROZEN_FADE = 0.4 / HARTREE_EV  # over this range at the top of the frozen window, states are released gradually
-
-
-def surrounding_points(mesh: KMesh, reciprocal: Array, k: Array) -> tuple[Array, Array]:
-    """Mesh points near k, nearest first, with weights that are exact on the mesh and for linear functions.
-
-    The weights (moving least squares) depend on distances alone, so they keep the crystal's symmetry.
-    """
-    cell = reciprocal / np.array(mesh.shape)[:, None]
-    radius = 1.3 * np.linalg.norm(reduced_cell(cell), axis=1).max()
-    points = points_within(cell, radius, -k * mesh.shape) / np.array(mesh.shape)
-    offsets = (points - k) @ reciprocal / radius
-    order = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")
-    points, offsets = points[order], offsets[order]
-    distances = np.linalg.norm(offsets, axis=1)
-    if distances[0] < 1e-5:
-        return points[:1], np.ones(1)
-    closeness = (1 - distances) / distances
-    linear = np.column_stack([np.ones(len(points)), offsets])
-    return points, closeness * np.linalg.pinv(closeness[:, None] * linear)[0]
-
-
-def states_between(
-    kohn_sham: KohnSham, bands: MeshBands, k: Array, count: int, offset: Array | None = None
-) -> BlochStates:
-    """The lowest `count` states at a centred k, starting from those of the nearest mesh point. See `solve_bands`."""
-    nearest = surrounding_points(bands.mesh, kohn_sham.model.structure.reciprocal, k)[0][0]
-    states = bands.at(int(bands.mesh.index(nearest)), slice(count + 2))
-    if np.abs(nearest - k).max() < 1e-9 and offset is None:
-        return states.lowest(count)
-    return solve_bands(kohn_sham, k, count, RESIDUAL, states, offset)
 
 
 def transforms_between(basis: PlaneWaves, mesh: KMesh, on_mesh: OnMesh, centres: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from minikcw.errors import InputError
 from minikcw.machine import available_memory
-from minikcw.planewaves.loops import LANES
+from minikcw.planewaves.lanes import LANES
 from minikcw.workflow.plan import Plan
 
 # The speed of one core of the machine in docs/performance.md.

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from minikcw import parallel, progress
+from minikcw import parallel
 from minikcw.dft.bands import MeshBands, bands_on_mesh
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.scf import GroundState, scf
@@ -47,6 +47,9 @@ _LATER_KEYS = {
     "symmetrize": False,
     "order": "second",
     "energy_weight": 0.0,
+    "packed_bands": True,
+    "nearby_states": True,
+    "sampled_q": True,
 }
 
 
@@ -99,7 +102,8 @@ class Stages:
         pseudos = {symbol: pseudo.sha256 for symbol, pseudo in self.model.pseudos.items()}
         model: list[Any] = [given.cell_angstrom, given.symbols, given.fractional, pseudos]
         model += [dft.ecutwfc_ry, dft.ecutrho_ry, self.model.grid]
-        return [model, self.model.isolated, self.plan.settings.shortcuts, self.checkpoint.after(*needs), inputs]
+        shortcuts = _in_format_1(self.plan.settings.shortcuts.model_dump())
+        return [model, self.model.isolated, shortcuts, self.checkpoint.after(*needs), inputs]
 
     def variant(self, changes: dict[str, Any], keep: list[str]) -> "Stages":
         """The stages of a changed input. Those named in `keep` are not affected by the change, and are shared."""
@@ -405,8 +409,5 @@ class Stages:
         assert self.plan.path
         points, needs = self.plan.path.kpoints, ["ground_state", "bands", "orbitals", "hamiltonian"]
 
-        def compute() -> PathEnergies:
-            return PathEnergies(np.array(progress.tracked_map("band path", self.interpolator.energies, points)))
-
         inputs = [points, self.plan.settings.bands.smooth]
-        return self._step("interpolation", "path", needs, inputs, PathEnergies, compute)
+        return self._step("interpolation", "path", needs, inputs, PathEnergies, lambda: PathEnergies(self.interpolator.along(points)))

@@ -1,0 +1,145 @@
+"""LANES complex numbers, one for each band, as a single value in compiled loops.
+
+Numba does not keep such short arrays in the processor's vector registers by itself. These definitions make it do so,
+on any processor. Indices count the elements of a contiguous complex array, as if it were flat.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 4
+_FAST = ("fast",)
+
+
+class _Lanes(types.Type):
+    def __init__(self, element: Any, count: int) -> None:
+        self.element, self.count, self.real = element, count, element.underlying_float
+        super().__init__(f"Lanes({element}, {count})")
+
+
+@register_model(_Lanes)
+class _InRegisters(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.real).get_value_type(), 2 * lanes.count))
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+    assert kind.layout == "C"
+    element = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return builder.bitcast(element, context.get_value_type(_Lanes(kind.dtype, count)).as_pointer())
+
+
+def _pick(builder: Any, places: Sequence[int], *vectors: Any) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
+    return builder.shuffle_vector(vectors[0], vectors[-1], mask)
+
+
+def _halves(builder: Any, vector: Any) -> list[Any]:
+    half = vector.type.count // 2
+    return [_pick(builder, range(start, start + half), vector) for start in (0, half)]
+
+
+def _times_i(builder: Any, vector: Any) -> Any:
+    swapped = _pick(builder, [place ^ 1 for place in range(vector.type.count)], vector)
+    return builder.fmul(swapped, ir.Constant(vector.type, [-1.0, 1.0] * (vector.type.count // 2)), flags=_FAST)
+
+
+def _sum(builder: Any, vector: Any) -> Any:
+    while vector.type.count > 1:
+        vector = builder.fadd(*_halves(builder, vector), flags=_FAST)
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+def _loader(count: int) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(_pointer(context, builder, array, *arguments, count), align=4)
+
+        return _Lanes(array.dtype, count)(array, types.intp), generate
+
+    return load
+
+
+load, load_two = _loader(LANES), _loader(2 * LANES)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _pointer(context, builder, array, *arguments[:2], value.count), align=4)
+
+    return types.void(array, types.intp, _Lanes(array.dtype, value.count)), generate
+
+
+@intrinsic
+def store_apart(_: Any, array: Any, first: Any, second: Any, value: Any) -> Any:
+    """The two halves of a value, each at its own index."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for index, half in zip(arguments[1:3], _halves(builder, arguments[3]), strict=True):
+            builder.store(half, _pointer(context, builder, array, arguments[0], index, LANES), align=4)
+
+    return types.void(array, types.intp, types.intp, _Lanes(array.dtype, 2 * LANES)), generate
+
+
+@intrinsic
+def joined(_: Any, first: Any, second: Any) -> Any:
+    result = _Lanes(first.element, 2 * first.count)
+    return result(first, first), lambda _, builder, __, halves: _pick(builder, range(2 * result.count), *halves)
+
+
+@intrinsic
+def zero_like(_: Any, value: Any) -> Any:
+    return value(value), lambda context, *_: context.get_value_type(value)(None)
+
+
+@intrinsic
+def times_i(_: Any, value: Any) -> Any:
+    return value(value), lambda _, builder, __, arguments: _times_i(builder, *arguments)
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of all real and imaginary parts."""
+    return value.real(value), lambda _, builder, __, arguments: _sum(builder, *arguments)
+
+
+@intrinsic
+def inner(_: Any, left: Any, right: Any) -> Any:
+    """Σ conj(left)·right over the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, (a, b) = context.make_complex(builder, left.element), arguments
+        total.real, total.imag = (_sum(builder, builder.fmul(x, b, flags=_FAST)) for x in (a, _times_i(builder, a)))
+        return total._getvalue()
+
+    return left.element(left, left), generate
+
+
+def _arithmetic(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    """Between the real numbers of two values. A real number on the left stands for as many copies of it."""
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            a, b = arguments
+            if left != right:
+                a = _pick(builder, [0] * b.type.count, builder.insert_element(b, a, ir.IntType(32)(0)))
+            return getattr(builder, instruction)(a, b, flags=_FAST)
+
+        return right(right if left == right else right.real, right), generate
+
+    @overload(operation)
+    def _(left, right):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's
+        return (lambda left, right: apply(left, right)) if isinstance(right, _Lanes) else None
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
