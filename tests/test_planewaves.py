@@ -6,8 +6,9 @@ from systems import FCC
 
 from minikcw.crystal.lattice import nearest_image_distance, points_within, reciprocal_cell
 from minikcw.crystal.structure import Structure
-from minikcw.planewaves import loops
-from minikcw.planewaves.bandgrid import BandGrid, FieldMap
+from minikcw.planewaves import transforms
+from minikcw.planewaves.algebra import combine, projections
+from minikcw.planewaves.bandgrid import BandGrid, in_real_space
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.coulomb import coulomb_kernel, ewald_energy, madelung_potential, martyna_tuckerman
 from minikcw.planewaves.radial import BesselTable, real_harmonics, simpson_weights
@@ -41,24 +42,41 @@ def test_martyna_tuckerman_gives_the_energy_of_an_isolated_gaussian():
     assert energy == pytest.approx(1 / (2 * np.sqrt(np.pi) * width), rel=1e-4)
 
 
-@pytest.mark.parametrize("points", [(20, 25, 32), (40, 20, 50), (70, 20, 20)])
-def test_sheets_and_pruning_apply_a_potential_as_a_whole_grid_does(points):
+@pytest.mark.parametrize("shape", [(20, 25, 32), (27, 20, 21), (9, 10, 12)])
+def test_pruned_sums_do_what_ffts_of_the_whole_grid_do(shape):
     rng, reciprocal = np.random.default_rng(1), reciprocal_cell(10 * FCC)
     waves = PlaneWaves.within(reciprocal, np.array([0.5, -0.25, 0.1]), 3.5)
-    fields = PlaneWaves.within(reciprocal, np.zeros(3), 7.0)
-    bands = rng.normal(size=(len(waves), 10)).view(complex)
-    potential = fields.from_real(rng.normal(size=(24, 24, 24)))
-    in_real = fields.to_real(potential, (24, 24, 24))
-    expected = np.array([waves.from_real(in_real * waves.to_real(band, (24, 24, 24))) for band in bands.T]).T
+    bands, others = rng.normal(size=(2, len(waves), 16)).view(complex)
+    potential, phases = rng.normal(size=shape), np.exp(1j * rng.normal(size=shape))
+    psi, u = waves.sampled(bands, shape), waves.sampled(others, shape)
+    placement = BandGrid(shape).place(waves, np.complex128)
 
-    grid = BandGrid.at_least(np.array(points), np.array([5, 5, 5]))
-    on_grid, placement = FieldMap(grid, fields).potential(potential, np.float64), grid.place(waves, np.complex128)
-    fft, result = grid.transformer(np.complex128), np.zeros_like(bands)
-    for first, sheet in fft.passes(5):
-        fft.load(bands, first, sheet, placement)
-        loops.multiply_by_potential(fft.parts, on_grid[sheet])
-        fft.add_to(result, first, sheet, placement)
-    assert np.abs(result - expected).max() < 1e-12
+    stored = in_real_space(others, placement)
+    assert np.moveaxis(stored, -1, 1).reshape(u.shape) == pytest.approx(u, abs=1e-11)
+    result, density = np.zeros_like(bands), np.zeros(shape, complex)
+    transforms.add_products(result, bands, placement, potential / potential.size, stored, density, 0.5)
+    assert pytest.approx(np.array([waves.from_real(potential * band) for band in psi]), abs=1e-11) == result.T
+    assert density == pytest.approx(0.5 * np.sum(u.conj() * psi, axis=0), abs=1e-9)
+
+    result[:] = 0
+    transforms.add_perturbed(result, stored, placement, phases / phases.size, 2.0)
+    assert pytest.approx(np.array([waves.from_real(2 * phases * band) for band in u]), abs=1e-11) == result.T
+
+    energy, again = np.zeros(1), np.zeros((1, *shape), complex)
+    transforms.add_expectations(energy, again, bands[None], placement, potential, others, placement, 0.5)
+    assert energy[0] == pytest.approx(np.sum(potential * np.abs(psi) ** 2), rel=1e-10)
+    assert again[0] == pytest.approx(density, abs=1e-9)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(7, 3), (700, 5), (2100, 100)])
+def test_blocked_products_of_bands_are_matrix_products(rows, columns):
+    rng = np.random.default_rng(2)
+    left, right = rng.normal(size=(2, rows, 2 * columns)).view(complex)
+    amounts = projections(left, right)
+    assert amounts == pytest.approx(left.conj().T @ right, abs=1e-9)
+    expected = right + left @ amounts
+    combine(right, right, left, amounts)
+    assert np.abs(right - expected).max() < 1e-8
 
 
 @pytest.mark.parametrize("count", [101, 102])

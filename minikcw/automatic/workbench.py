@@ -11,12 +11,12 @@ from minikcw.automatic.sites import Orbit, atom_orbits, bond_orbits
 from minikcw.crystal.kmesh import KMesh, centred
 from minikcw.crystal.symmetry import irreducible_wedge
 from minikcw.dft.bands import BlochStates, MeshBands, require_gap
+from minikcw.dft.between import states_between, surrounding_points
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.planewaves.fft import triple
 from minikcw.units import Array
 from minikcw.wannier.blocks import Block, WannierBlock
 from minikcw.wannier.projections import orbital_labels, parse_projections
-from minikcw.wannier.smooth import states_between, surrounding_points
 from minikcw.wannier.trial import TrialOrbital, project
 from minikcw.wannier.wannierise import MeshGeometry, follow_trials
 

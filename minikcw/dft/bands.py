@@ -68,7 +68,9 @@ def refine(
     The tolerances are residuals, or with `in_energy` errors of the levels, which go as their squares.
     """
     shortcuts = kohn_sham.model.shortcuts
-    dtype = shortcuts.dtype if tolerances.min() ** (0.5 if in_energy else 1) >= _SINGLE_PRECISION_LIMIT else np.complex128
+    dtype = (
+        shortcuts.dtype if tolerances.min() ** (0.5 if in_energy else 1) >= _SINGLE_PRECISION_LIMIT else np.complex128
+    )
     projectors = (projectors or NonlocalPotential.at(kohn_sham.model, basis)).astype(dtype)
     hamiltonian, rough = (kohn_sham.at(basis, *kind, projectors) for kind in ((dtype, coarse), (shortcuts.dtype, True)))
     energies, coefficients, converged = davidson(hamiltonian, guess, tolerances, max_iterations, rough, in_energy)
@@ -125,7 +127,9 @@ def converged_states(
     """
     projectors, power = NonlocalPotential.at(kohn_sham.model, basis), 1 + in_energy
     total = min(with_spares(count), guess.shape[1])
-    for coarse, step in [(True, max(steps[-1], _COARSE_GRID_LIMIT**power))] * (not is_close) + [(False, s) for s in steps]:
+    for coarse, step in [(True, max(steps[-1], _COARSE_GRID_LIMIT**power))] * (not is_close) + [
+        (False, s) for s in steps
+    ]:
         tolerances = np.where(np.arange(total) < count, step, max(step, SPARE_TOLERANCE**power))
         states, converged = refine(kohn_sham, basis, guess, tolerances, 150, projectors, coarse, in_energy)
         guess = states.coefficients

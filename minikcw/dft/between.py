@@ -74,7 +74,9 @@ def nearby_states(
         return states
     basis, error = waves_for(kohn_sham.model, k, offset), _ERROR if offset is None else _ERROR_IN_DIFFERENCES
     if near is None or not kohn_sham.model.shortcuts.nearby_states:
-        return converged_states(kohn_sham, basis, cold_start(kohn_sham.model, basis, count, states), count, [error], True)
+        return converged_states(
+            kohn_sham, basis, cold_start(kohn_sham.model, basis, count, states), count, [error], True
+        )
     return converged_states(kohn_sham, basis, near.coefficients_in(basis), count, [error], True, is_close=True)
 
 
@@ -105,7 +107,9 @@ def along_path(
 ) -> list[T]:
     """`use` of the states at each point. The ends of each piece are solved on their own, and the rest by bisection."""
     model, results = kohn_sham.model, {}
-    cuts = _straight_pieces(points @ model.structure.reciprocal) if model.shortcuts.nearby_states else range(len(points))
+    cuts = (
+        _straight_pieces(points @ model.structure.reciprocal) if model.shortcuts.nearby_states else range(len(points))
+    )
 
     def recorded(i: int, states: BlochStates) -> BlochStates:
         results[i] = use(states)

@@ -70,7 +70,7 @@ def davidson(
         active = _neediest(excess)
         unit_residuals = residuals.take(active, axis=1) * (1 / norms[active]).astype(states.real.dtype)
         goals = _MARGIN / excess[active] ** 2
-        new = _corrections(rough or hamiltonian, states, energies, active, unit_residuals, goals).astype(dtype)
+        new: Array = _corrections(rough or hamiltonian, states, energies, active, unit_residuals, goals).astype(dtype)
         coupling = projections(residuals, new).astype(complex)
         gains = coupling[active, np.arange(len(active))].real * norms[active]
         if in_energy and np.all(_ROUGHNESS * gains <= tolerances[active]):
@@ -102,7 +102,9 @@ def _neediest(excess: Array) -> Array:
     return np.sort(np.argsort(-excess)[: -(-np.count_nonzero(excess > 1) // LANES) * LANES])
 
 
-def _corrections(h: Hamiltonian, states: Array, energies: Array, active: Array, residuals: Array, goals: Array) -> Array:
+def _corrections(
+    h: Hamiltonian, states: Array, energies: Array, active: Array, residuals: Array, goals: Array
+) -> Array:
     """Conjugate gradients for (H − ε_v + Σ_c |c⟩ lift_cv ⟨c|) x_v = residual_v, for each band on its own.
 
     The lift keeps x away from the states c themselves. `goals` are the ⟨residual|damping|residual⟩ that may be left.

@@ -10,9 +10,9 @@ from minikcw.dft.projectors import NonlocalPotential
 from minikcw.planewaves import loops, transforms
 from minikcw.planewaves.algebra import projections
 from minikcw.planewaves.bandgrid import BandGrid, FieldMap, padded, real_type
+from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.lanes import LANES
 from minikcw.planewaves.transforms import Placement
-from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import Array
 
 

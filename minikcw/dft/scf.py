@@ -13,10 +13,10 @@ from minikcw.dft.mixing import PulayMixer
 from minikcw.dft.model import Model
 from minikcw.dft.projectors import NonlocalPotential
 from minikcw.errors import CalculationError
-from minikcw.planewaves.lanes import LANES
 from minikcw.planewaves.bandgrid import FieldMap, add_density
 from minikcw.planewaves.basis import Symmetriser
 from minikcw.planewaves.coulomb import coulomb_kernel
+from minikcw.planewaves.lanes import LANES
 from minikcw.units import Array
 
 ACCURACY = 1e-11  # Hartree: the Coulomb energy of ρ_out − ρ_in at convergence

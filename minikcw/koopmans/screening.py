@@ -129,7 +129,9 @@ class ScreeningProblem:
                 exact = fine.energies(channels, potentials, [x for x, _, _ in found])
                 energy = sum(
                     evaluated - remainder if abs(evaluated - iterated) < _MISMATCH * scale else corrected(f, v, x)
-                    for f, v, evaluated, (x, iterated, remainder) in zip(channels, potentials, exact, found, strict=True)
+                    for f, v, evaluated, (x, iterated, remainder) in zip(
+                        channels, potentials, exact, found, strict=True
+                    )
                 )
                 return Response(float(energy), iterations)
         found = minima(on_grid("full") if coarse.is_coarse else coarse)

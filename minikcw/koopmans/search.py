@@ -44,7 +44,9 @@ class ZoneSearch:
         stars = [self._star(k) for k in points]
         new = {star: k for star, k in zip(stars, points, strict=True) if star not in self._known}
         mapper: Callable = parallel.map_ if self.interpolator.smooth else map
-        self._known.update(zip(new, mapper(partial(self.interpolator.energies, start=start), new.values()), strict=True))
+        self._known.update(
+            zip(new, mapper(partial(self.interpolator.energies, start=start), new.values()), strict=True)
+        )
         return np.array([self._known[star] for star in stars])
 
     def lowest(self, which: int, factors: dict[int, int]) -> tuple[float, Array]:

@@ -16,6 +16,7 @@ from minikcw import parallel
 from minikcw.crystal.kmesh import KMesh, centred
 from minikcw.crystal.lattice import shortest_vector
 from minikcw.dft.bands import BlochStates, MeshBands
+from minikcw.dft.between import states_between, surrounding_points
 from minikcw.dft.hamiltonian import KohnSham, add_local, overlap
 from minikcw.dft.model import Fineness
 from minikcw.dft.projectors import NonlocalPotential
@@ -31,13 +32,11 @@ from minikcw.units import BOHR_ANGSTROM, Array, Triple
 from minikcw.wannier.disentangle import nearest_unitary
 from minikcw.wannier.orbitals import OnMesh, Orbitals
 from minikcw.wannier.smooth import transforms_between
-from minikcw.dft.between import states_between, surrounding_points
 
 # The relaxation beyond second order is local, but for a part that falls as 1/volume and is then about 10 meV.
 LEAST_VOLUME = 300 / BOHR_ANGSTROM**3
 LEAST_DISTANCE = 5.0 / BOHR_ANGSTROM  # between an orbital and its nearest image
 _KNOWN_EMPTY = 12  # bands at each k that precondition
-
 
 
 def small_shape(cell: Array, mesh: KMesh) -> Triple:
@@ -204,14 +203,15 @@ class SmallCell:
     def perturbed(self, potential: Array) -> Array:
         """V·u for all occupied orbitals u."""
         result: Array = np.zeros((len(self.kinetic), len(self._in_real_space) * LANES), self.dtype)
-        on_grid = self._normalised(potential).astype(self.dtype)
+        on_grid: Array = self._normalised(potential).astype(self.dtype)
         transforms.add_perturbed(result, self._in_real_space, self.placement, on_grid, 1.0)
         return self._real_parts(np.ascontiguousarray(result[:, : self.orbitals.shape[1] // 2]))
 
     def precondition(self, residuals: Array, energies: Array) -> Array:
         """About (H − ε)⁻¹ in the empty space, and 0 in the occupied one, for orbitals of these energies."""
         levels = np.pad(energies, (0, len(energies) % 2), mode="edge").reshape(-1, 2).mean(axis=1)
-        waves, lifts = self.waves(residuals), shifts(self.energies[-1] - levels).astype(self.real)
+        waves = self.waves(residuals)
+        lifts: Array = shifts(self.energies[-1] - levels).astype(self.real)
         result = np.empty_like(waves)
         for block in self.blocks:
             excitations = block.states.energies[:, None] - levels

@@ -9,11 +9,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 
 LANES = 4
 _FAST = ("fast",)
+intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument
 
 
 class _Lanes(types.Type):
@@ -59,7 +60,7 @@ def _loader(count: int) -> Any:
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_pointer(context, builder, array, *arguments, count), align=4)
+            return builder.load(_pointer(context, builder, array, arguments[0], arguments[1], count), align=4)
 
         return _Lanes(array.dtype, count)(array, types.intp), generate
 
@@ -72,7 +73,7 @@ load, load_two = _loader(LANES), _loader(2 * LANES)
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _pointer(context, builder, array, *arguments[:2], value.count), align=4)
+        builder.store(arguments[2], _pointer(context, builder, array, arguments[0], arguments[1], value.count), align=4)
 
     return types.void(array, types.intp, _Lanes(array.dtype, value.count)), generate
 

@@ -153,7 +153,9 @@ def fill_real_space(values: Array, bands: Array, p: Placement) -> None:
 
 
 @compiled
-def add_products(result: Array, bands: Array, p: Placement, potential: Array, others: Array, density: Array, weight: float) -> None:
+def add_products(
+    result: Array, bands: Array, p: Placement, potential: Array, others: Array, density: Array, weight: float
+) -> None:
     """result_v += V·ψ_v for a real V. On the way density += weight·Σ_v u*_v·ψ_v, if there are `others` u."""
     b = _buffers(p, bands)
     plane, scale = b.plane, potential.dtype.type(weight)
@@ -188,7 +190,14 @@ def add_perturbed(result: Array, values: Array, p: Placement, potential: Array, 
 
 @compiled
 def add_expectations(
-    energies: Array, densities: Array, sets: Array, p: Placement, potential: Array, others: Array, of_others: Placement, weight: float
+    energies: Array,
+    densities: Array,
+    sets: Array,
+    p: Placement,
+    potential: Array,
+    others: Array,
+    of_others: Placement,
+    weight: float,
 ) -> None:
     """For each of several sets of bands ψ: energy += Σ_v ⟨ψ_v|V|ψ_v⟩, and density += weight·Σ_v u*_v·ψ_v."""
     reference, buffers = _buffers(of_others, others), [_buffers(p, others) for _ in range(len(sets))]

@@ -90,7 +90,9 @@ def dielectric_tensor(model: Model, ground: GroundState, rpa: bool = False, max_
         """E_ac = ⟨r_a u|x_c⟩ + ⟨x_a|gradient_c⟩ is the form whose error is second order."""
         return dot(fine.part(position, a), fine.part(x, c)) + dot(fine.part(x, a), fine.part(gradient, c))
 
-    by_k = np.array([[[element(k + a, k + c) for c in range(3)] for a in range(3)] for k in range(0, len(transitions), 3)])
+    by_k = np.array(
+        [[[element(k + a, k + c) for c in range(3)] for a in range(3)] for k in range(0, len(transitions), 3)]
+    )
     response = np.mean(rotations @ by_k.sum(axis=0) @ rotations.transpose(0, 2, 1), axis=0)
     tensor = np.eye(3) - 2 * np.pi / model.structure.volume * (response + response.T)
     traces = np.trace(by_k, axis1=1, axis2=2)

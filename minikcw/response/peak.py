@@ -12,11 +12,11 @@ from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import images
 from minikcw.crystal.symmetry import irreducible_wedge
 from minikcw.dft.bands import BlochStates, MeshBands
+from minikcw.dft.between import states_between
 from minikcw.dft.hamiltonian import KohnSham, overlap
 from minikcw.dft.scf import GroundState
 from minikcw.response.dielectric import velocities
 from minikcw.units import Array
-from minikcw.dft.between import states_between
 
 _REACH = 3.5  # standard deviations of the window
 

@@ -67,7 +67,9 @@ class ResponseStates:
         """D with g⁻¹ψ_n = Σ_m ψ_m D_mn for the known bands, or None if they do not transform among themselves."""
         little, matrices = self._representation
         cells = group.translations[:, None] - little.translations
-        same = np.all(group.rotations[:, None] == little.rotations, axis=(2, 3)) & (group.signs[:, None] == little.signs)
+        same = np.all(group.rotations[:, None] == little.rotations, axis=(2, 3)) & (
+            group.signs[:, None] == little.signs
+        )
         which = np.argmax(same & (np.abs(centred(cells)).max(axis=2) < 1e-4), axis=1)
         matrices = matrices[which]
         if np.abs(np.linalg.norm(matrices, axis=1) - 1).max() > _UNITARY:

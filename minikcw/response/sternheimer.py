@@ -87,9 +87,14 @@ class Sternheimer:
         self.shares = np.array_split(np.arange(len(transitions)), min(shares, len(transitions)))
         self.components = 1 if mixing is None else mixing.shape[1]
         self.grid, self.potential = kohn_sham.on_grid(self.dtype, fineness)
-        self._is_iterated, self.is_coarse = fineness == "coarse", fineness == "coarse" and self.grid != model.band_grid()
+        self._is_iterated, self.is_coarse = (
+            fineness == "coarse",
+            fineness == "coarse" and self.grid != model.band_grid(),
+        )
         # k + q is on the mesh up to a reciprocal lattice vector, so relabelling the G vectors is all it takes.
-        self._at_end = [self.grid.place(t.end.basis.relabelled(t.start.basis.k + basis.k), self.dtype) for t in transitions]
+        self._at_end = [
+            self.grid.place(t.end.basis.relabelled(t.start.basis.k + basis.k), self.dtype) for t in transitions
+        ]
         self._ends = np.cumsum([0] + [np.prod(transition.shape) for transition in transitions])
         self.external = self.fields = FieldMap(self.grid, basis)
         self.basis, self.coulomb = basis, model.coulomb(basis)

@@ -410,4 +410,6 @@ class Stages:
         points, needs = self.plan.path.kpoints, ["ground_state", "bands", "orbitals", "hamiltonian"]
 
         inputs = [points, self.plan.settings.bands.smooth]
-        return self._step("interpolation", "path", needs, inputs, PathEnergies, lambda: PathEnergies(self.interpolator.along(points)))
+        return self._step(
+            "interpolation", "path", needs, inputs, PathEnergies, lambda: PathEnergies(self.interpolator.along(points))
+        )
