@@ -51,7 +51,9 @@ def images(cell: Array, vectors: Array) -> Array:
 
 def nearest_image_distance(cell: Array, vectors: Array) -> Array:
     """The length of the shortest periodic image of each Cartesian vector."""
-    flat = vectors.reshape(-1, 3)
-    chunks = (images(cell, chunk) for chunk in np.array_split(flat, len(flat) // 16384 + 1))
-    squares = [np.einsum("nij,nij->ni", chunk, chunk).min(axis=1) for chunk in chunks]
-    return np.sqrt(np.concatenate(squares)).reshape(vectors.shape[:-1])
+    cell, flat = reduced_cell(cell), vectors.reshape(-1, 3)
+    wrapped = (flat - np.rint(flat @ np.linalg.inv(cell)) @ cell).T.copy()
+    gain = np.zeros(len(flat))
+    for shift in images(cell, np.zeros(3))[:13]:  # the other 13 are their opposites
+        np.minimum(gain, shift @ shift - np.abs(2 * shift @ wrapped), out=gain)
+    return np.sqrt(np.maximum(np.sum(wrapped**2, axis=0) + gain, 0)).reshape(vectors.shape[:-1])

@@ -1,5 +1,6 @@
 """Bloch states of a fixed potential: at any k, and on a whole mesh by symmetry."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from minikcw.dft.model import Model
 from minikcw.dft.projectors import NonlocalPotential
 from minikcw.errors import CalculationError, InputError
 from minikcw.planewaves.basis import PlaneWaves
+from minikcw.planewaves.lanes import LANES
 from minikcw.units import HARTREE_EV, Array
 
 DEGENERATE = 1e-3 / HARTREE_EV  # levels closer than this count as one
@@ -102,7 +104,8 @@ def waves_for(model: Model, k: Array, offset: Array | None = None) -> PlaneWaves
 
 
 def with_spares(count: int) -> int:
-    return count + max(2, count // 12)
+    """At least two more, and as many as fill the lanes."""
+    return -(-(count + max(2, count // 16)) // LANES) * LANES
 
 
 def cold_start(model: Model, basis: PlaneWaves, count: int, near: BlochStates | None) -> Array:
@@ -165,11 +168,16 @@ class MeshBands:
         )
 
 
-def bands_on_mesh(kohn_sham: KohnSham, mesh: KMesh, count: int) -> MeshBands:
-    """The non-self-consistent step: `count` bands at every point of the mesh."""
+def bands_on_mesh(kohn_sham: KohnSham, mesh: KMesh, count: int, known: Sequence[BlochStates] = ()) -> MeshBands:
+    """The non-self-consistent step: `count` bands at every point of the mesh. It starts from the `known` states."""
     group = kohn_sham.model.symmetry.keeping_mesh(mesh)
     wedge = irreducible_wedge(mesh, group)
-    states = progress.tracked_map("bands", lambda k: solve_bands(kohn_sham, k, count), mesh.centred[wedge.irreducible])
+    known = [s for s in known if len(s.energies) >= count and kohn_sham.model.shortcuts.nearby_states]
+
+    def at(k: Array) -> BlochStates:
+        return solve_bands(kohn_sham, k, count, near=next((s for s in known if np.allclose(s.basis.k, k)), None))
+
+    states = progress.tracked_map("bands", at, mesh.centred[wedge.irreducible])
     bands = MeshBands(mesh, group, wedge, tuple(states))
     require_gap(bands.energies, kohn_sham.model.num_occupied)
     return bands

@@ -1,8 +1,12 @@
 """Dual numbers: exact derivatives of a formula that is written once. Nest them for second derivatives."""
 
+from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
+
+_PIECE = 12_000
 
 
 class Dual:
@@ -63,16 +67,37 @@ def plain(x: Any) -> Any:
     return plain(x.value) if isinstance(x, Dual) else x
 
 
-def derivative(function: Any, point: list[Any], which: int) -> tuple[Any, Any]:
+def _in_pieces(function: Callable[..., tuple[Any, ...]], point: list[Any]) -> tuple[Any, ...]:
+    """On large arrays a piece at a time, so that the many intermediate results stay in the cache."""
+    shape = np.broadcast_shapes(*map(np.shape, point))
+    if prod(shape) <= _PIECE:
+        return function(*point)
+    flat = [np.broadcast_to(x, shape).ravel() if np.ndim(x) else x for x in point]
+    pieces = [
+        function(*(x[start : start + _PIECE] if np.ndim(x) else x for x in flat))
+        for start in range(0, prod(shape), _PIECE)
+    ]
+    return tuple(np.concatenate(parts).reshape(shape) for parts in zip(*pieces, strict=True))
+
+
+def derivative(function: Any, point: list[Any], which: int) -> tuple[Any, ...]:
     """f and ∂f/∂x_which at `point`."""
-    result = function(*(Dual(x, 1.0) if i == which else x for i, x in enumerate(point)))
-    return (result.value, result.slope) if isinstance(result, Dual) else (result, 0 * result)
+
+    def at(*xs: Any) -> tuple[Any, Any]:
+        result = function(*(Dual(x, 1.0) if i == which else x for i, x in enumerate(xs)))
+        return (result.value, result.slope) if isinstance(result, Dual) else (result, 0 * result)
+
+    return _in_pieces(at, point)
 
 
 def second_derivative(function: Any, point: list[Any], first: int, second: int) -> Any:
     """∂²f/∂x_first ∂x_second at `point`."""
-    arguments = [
-        Dual(Dual(x, float(i == second)), Dual(float(i == first), 0.0)) if i in (first, second) else x
-        for i, x in enumerate(point)
-    ]
-    return function(*arguments).slope.slope
+
+    def at(*xs: Any) -> tuple[Any]:
+        arguments = [
+            Dual(Dual(x, float(i == second)), Dual(float(i == first), 0.0)) if i in (first, second) else x
+            for i, x in enumerate(xs)
+        ]
+        return (function(*arguments).slope.slope,)
+
+    return _in_pieces(at, point)[0]

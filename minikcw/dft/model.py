@@ -27,7 +27,7 @@ from minikcw.units import Array, Triple
 _GRID_FRACTIONS = {
     2e-5: {"coarse": 0.52, "final": 0.70},
     1e-3: {"coarse": 0.52, "final": 0.85},
-    3.5e-2: {"coarse": 0.58, "final": 0.85},
+    3.5e-2: {"coarse": 0.64, "final": 0.85},
     np.inf: {"coarse": 0.75, "final": 1.0},
 }
 Fineness = Literal["rough", "coarse", "final", "full"]

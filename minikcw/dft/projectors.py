@@ -9,13 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from minikcw.dft.model import Model
+from minikcw.planewaves.algebra import multiply
 from minikcw.planewaves.bandgrid import real_type
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.lanes import LANES, load, store, times_i
 from minikcw.planewaves.loops import compiled
 from minikcw.units import Array
 
-_ELEMENTS = 12_000  # of the bands at a time, so that the work stays in the cache
+_ELEMENTS = 3000  # of the bands at a time, so that the work stays in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +48,9 @@ class NonlocalPotential:
 @compiled
 def _add_species(result: Array, bands: Array, shells: Array, phases: Array, strengths: Array) -> None:
     atoms, count = phases.shape[1], bands.shape[1]
-    step = max(16, min(256, _ELEMENTS // (atoms * count)))
+    step = 6 * max(3, min(16, _ELEMENTS // (6 * atoms * count)))
     moved = np.empty((step, atoms * count), bands.dtype)
-    as_reals = moved.view(shells.dtype)
-    amounts = np.zeros((len(strengths), 2 * atoms * count), shells.dtype)
-    part = np.empty_like(amounts)
+    amounts = np.zeros((len(strengths), atoms * count), bands.dtype)
     for start in range(0, len(shells), step):
         rows = min(step, len(shells) - start)
         for g in range(rows):
@@ -60,13 +59,13 @@ def _add_species(result: Array, bands: Array, shells: Array, phases: Array, stre
                 for atom in range(atoms):
                     phase = phases[np.uint64(start + g), atom]
                     store(moved, (g * atoms + atom) * count + first, phase.real * value - phase.imag * times_i(value))
-        np.dot(shells[start : start + rows].T, as_reals[:rows], part)
-        for i in range(len(strengths)):
-            for column in range(part.shape[1]):
-                amounts[i, column] += strengths[i] * part[i, column]
+        multiply(amounts, amounts, shells[start : start + rows].T, moved[:rows])
+    for i in range(len(strengths)):
+        for column in range(atoms * count):
+            amounts[i, column] *= strengths[i]
     for start in range(0, len(shells), step):
         rows = min(step, len(shells) - start)
-        np.dot(shells[start : start + rows], amounts, as_reals[:rows])
+        multiply(moved[:rows], moved[:0], shells[start : start + rows], amounts)
         for g in range(rows):
             for first in range(0, count, LANES):
                 summed = load(result, (start + g) * count + first)

@@ -14,8 +14,8 @@ from minikcw.units import Array, Triple
 Channel = Literal["charge", "spin"]
 
 
-def gradient(basis: PlaneWaves, coefficients: Array, grid: Triple) -> Array:
-    return np.array([basis.to_real(1j * component * coefficients, grid) for component in basis.vectors.T])
+def gradient(basis: PlaneWaves, coefficients: Array, grid: Triple, dtype: type = complex) -> Array:
+    return np.array([basis.to_real(1j * component * coefficients, grid, dtype) for component in basis.vectors.T])
 
 
 def divergence(basis: PlaneWaves, field: Array) -> Array:
@@ -39,13 +39,13 @@ class XcKernel:
         (b, c, g, grad_n), (other_b, other_c, other_g, _) = self.gradient_terms, other.gradient_terms
         return XcKernel(self.a + other.a, (b + other_b, c + other_c, g + other_g, grad_n))
 
-    def apply(self, basis: PlaneWaves, density: Array) -> Array:
-        """f_xc·d for a density of any wave vector, in the same basis."""
-        d = basis.to_real(density, self.a.shape)
+    def apply(self, basis: PlaneWaves, density: Array, dtype: type = complex) -> Array:
+        """f_xc·d for a density of any wave vector, in the same basis. `dtype` is that of d(r)."""
+        d = basis.to_real(density, self.a.shape, dtype)
         if self.gradient_terms is None:
-            return basis.from_real(self.a * d)
+            return basis.from_real(np.multiply(self.a, d, out=d))
         b, c, g, grad_n = self.gradient_terms
-        grad_d = gradient(basis, density, self.a.shape)
+        grad_d = gradient(basis, density, self.a.shape, dtype)
         along = np.sum(grad_n * grad_d, axis=0)
         return basis.from_real(self.a * d + b * along) - divergence(basis, (b * d + c * along) * grad_n + g * grad_d)
 
@@ -63,21 +63,21 @@ class ExchangeCorrelation:
 
     def _on_grid(self, density: Array) -> tuple[Array, Array, Any, Any, Any]:
         """|n| kept away from zero, its sign (0 where it is empty), σ, ∇n, and 1 where the gradient counts."""
-        n = self.basis.to_real(density, self.grid).real
+        n = self.basis.to_real(density, self.grid, float)
         sign, n = np.sign(n) * (np.abs(n) > EMPTY), np.maximum(np.abs(n), self.floor)
         if not self.functional.has_gradient:
             return n, sign, 0.0, None, 0.0
         counts = 1.0 * (n > NO_GRADIENT)
-        grad_n = gradient(self.basis, density, self.grid).real * counts
+        grad_n = gradient(self.basis, density, self.grid, float) * counts
         return n, sign, np.sum(grad_n**2, axis=0), grad_n, counts
 
-    def _energy_and_potential(self, energy_density: Any, density: Array) -> tuple[float, Array]:
+    def _energy_and_potential(self, energy_density: Any, density: Array, *zeta: Array) -> tuple[float, Array]:
         """E = ∫ e(n, σ) and v = ∂e/∂n − ∇·(2 ∂e/∂σ ∇n)."""
         n, sign, sigma, grad_n, _ = self._on_grid(density)
-        e, local = derivative(energy_density, [n, sigma], 0)
+        e, local = derivative(energy_density, [n, sigma, *zeta], 0)
         potential = self.basis.from_real(local * np.abs(sign))
         if grad_n is not None:
-            potential -= divergence(self.basis, 2 * derivative(energy_density, [n, sigma], 1)[1] * grad_n)
+            potential -= divergence(self.basis, 2 * derivative(energy_density, [n, sigma, *zeta], 1)[1] * grad_n)
         return float(self.volume * np.mean(e * sign)), potential
 
     def evaluate(self, density: Array) -> tuple[float, Array]:
@@ -88,10 +88,8 @@ class ExchangeCorrelation:
         """E_xc and the two potentials (v↑, v↓). Each spin gets half the core density."""
         exchange = [self._energy_and_potential(self.functional.exchange, 2 * d + self.core) for d in (up, down)]
         n, sign, sigma, _, _ = self._on_grid(up + down + self.core)
-        zeta = np.clip(self.basis.to_real(up - down, self.grid).real / n, -1 + 1e-9, 1 - 1e-9)
-        energy, common = self._energy_and_potential(
-            lambda n, sigma: self.functional.correlation(n, sigma, zeta), up + down + self.core
-        )
+        zeta = np.clip(self.basis.to_real(up - down, self.grid, float) / n, -1 + 1e-9, 1 - 1e-9)
+        energy, common = self._energy_and_potential(self.functional.correlation, up + down + self.core, zeta)
         by_zeta = derivative(self.functional.correlation, [n, sigma, zeta], 2)[1] * np.abs(sign) / n
         potentials = [
             v_x + common + self.basis.from_real(by_zeta * (spin - zeta))

@@ -50,7 +50,7 @@ def orbital_densities(model: Model, bands: MeshBands, orbitals: Orbitals, kernel
         hartree = bare = 0.0
         for basis, density, weight in zip(bases, densities, wedge.weights, strict=True):
             hartree += weight * volume * np.vdot(density, model.coulomb(basis) * density).real
-            bare += weight * volume * np.vdot(density, kernel.same_spin(basis, density)).real
+            bare += weight * volume * np.vdot(density, kernel.same_spin.of_orbital(basis, density)).real
         return OrbitalDensity(int(n), group, wedge.irreducible, wedge.weights, tuple(densities), hartree, bare)
 
     return Densities(tuple(progress.tracked_map("orbital densities", of_orbital, distinct)), index)

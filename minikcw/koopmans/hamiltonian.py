@@ -49,7 +49,7 @@ def empty_state_potential(model: Model, bands: MeshBands, orbitals: Orbitals, ke
         densities = products.densities(n, bases)
 
         def potential(q: int) -> tuple[PlaneWaves, Array]:
-            return bases[q], kernel.same_spin(bases[q], densities[q])
+            return bases[q], kernel.same_spin.of_orbital(bases[q], densities[q])
 
         return products.matrix_elements(n, potential)
 

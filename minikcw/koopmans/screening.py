@@ -23,7 +23,7 @@ from minikcw.response.sternheimer import Sternheimer, Transition
 from minikcw.units import Array
 
 TOLERANCE = 1e-5  # on α, for each channel
-_MISMATCH = 6e-4  # on α: where the two grids differ by more, the coarse one's solution is corrected
+_MISMATCH = 1.5e-3  # on α, between the grids, of which a thirtieth stays as an error. Beyond it x is corrected
 _LAST_GAIN = 1e-4  # on α, of a correction after which the next would gain little
 _CORRECTIONS = 4
 
@@ -97,7 +97,7 @@ class ScreeningProblem:
         ]
         basis, channels = self.kohn_sham.model.density_basis_at(q), self.kernel.channels
         on_grid = partial(Sternheimer, self.kohn_sham, transitions, basis, group)
-        potentials = [channel(basis, density.coefficients[task.q]) for channel in channels]
+        potentials = [channel.of_orbital(basis, density.coefficients[task.q]) for channel in channels]
         # α is relative to the unrelaxed term, and the Hartree part of that is always positive and of its size.
         scale, iterations = density.hartree, 0
 

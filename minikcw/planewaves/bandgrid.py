@@ -1,6 +1,6 @@
 """The real-space grids on which potentials act on bands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import prod
 
@@ -9,7 +9,7 @@ from scipy.fft import next_fast_len
 
 from minikcw.planewaves import loops, transforms
 from minikcw.planewaves.basis import PlaneWaves
-from minikcw.planewaves.fft import fft3, ifft3, triple
+from minikcw.planewaves.fft import triple
 from minikcw.planewaves.lanes import LANES
 from minikcw.planewaves.transforms import Placement
 from minikcw.units import Array, Triple
@@ -73,18 +73,15 @@ class FieldMap:
     def __init__(self, grid: BandGrid, basis: PlaneWaves) -> None:
         self.grid, self.length = grid, len(basis)
         self.rows = loops.rows_within(basis.miller, basis.k, np.array(grid.shape))
-        self.slots = loops.grid_slots(basis.miller[self.rows], np.array(grid.shape))
+        self.held = replace(basis, miller=basis.miller.take(self.rows, axis=0))
 
     def potential(self, coefficients: Array, dtype: type) -> Array:
         """V(r) divided by the number of points, which normalises the transform back. A real dtype takes Re V."""
-        box = np.zeros(self.grid.shape, complex)
-        box.ravel()[self.slots] = coefficients[self.rows] / self.grid.size
-        values = ifft3(box)
-        return np.ascontiguousarray(values if np.issubdtype(dtype, np.complexfloating) else values.real, dtype)
+        return self.held.to_real(coefficients.take(self.rows) * (1 / self.grid.size), self.grid.shape, dtype)
 
     def density(self, field: Array) -> Array:
         coefficients = np.zeros(self.length, complex)
-        coefficients[self.rows] = fft3(field).ravel()[self.slots] / self.grid.size
+        coefficients[self.rows] = self.held.from_real(field)
         return coefficients
 
 

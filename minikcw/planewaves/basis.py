@@ -8,7 +8,7 @@ import numpy as np
 from minikcw.crystal.lattice import points_within
 from minikcw.crystal.symmetry import Group
 from minikcw.planewaves import loops
-from minikcw.planewaves.fft import fft3, ifft3
+from minikcw.planewaves.fft import fft3, ifft3, real_fft3, real_ifft3
 from minikcw.units import Array, Triple
 
 
@@ -50,11 +50,18 @@ class PlaneWaves:
         """The place of each G in the flattened Fourier transform of an array of shape `grid`."""
         return loops.grid_slots(self.miller, np.array(grid))
 
-    def to_real(self, coefficients: Array, grid: Triple) -> Array:
-        """The periodic part Σ_G f_G exp(iG·r), on any grid. Waves that it cannot tell apart add up."""
-        box = np.zeros(grid, complex)
-        loops.add_to_box(box, self.miller, np.ascontiguousarray(coefficients, complex))
-        return ifft3(box)
+    def to_real(self, coefficients: Array, grid: Triple, dtype: type = complex) -> Array:
+        """The periodic part Σ_G f_G exp(iG·r), on any grid. Waves that it cannot tell apart add up.
+
+        A real `dtype` gives the real part, in half the time.
+        """
+        is_real = np.dtype(dtype).kind == "f"
+        box = np.zeros((*grid[:2], grid[2] // 2 + 1 if is_real else grid[2]), np.result_type(dtype, np.complex64))
+        for sign in (1, -1)[: 1 + is_real]:
+            loops.add_to_box(
+                box, grid[2], self.miller, np.ascontiguousarray(coefficients, complex), sign, 1 - is_real / 2
+            )
+        return real_ifft3(box, grid) if is_real else ifft3(box)
 
     def sampled(self, columns: Array, grid: Triple) -> Array:
         """`to_real` of each column."""
@@ -62,7 +69,8 @@ class PlaneWaves:
 
     def from_real(self, values: Array) -> Array:
         """The inverse of `to_real`. Waves outside the sphere are dropped."""
-        return fft3(values).ravel()[self.slots(values.shape)] / values.size
+        box = fft3(values) if np.iscomplexobj(values) else real_fft3(values)
+        return loops.take_from_box(box, values.shape[2], self.miller, 1 / values.size)
 
     def take_from(self, other: "PlaneWaves", coefficients: Array) -> Array:
         """Coefficients given on `other`, put in this basis G by G, with zeros where `other` has no such G."""
@@ -92,6 +100,10 @@ class Stars:
         """Sets the columns to the f that has these g⁻¹f."""
         loops.to_stars(columns, *self._maps, values)
 
+    def mean(self, field: Array) -> Array:
+        """The mean of all g⁻¹f."""
+        return loops.mean_over_stars(np.ascontiguousarray(field, complex), *self._maps)
+
 
 class Symmetriser:
     """Averages fields over a group that keeps their wave vector.
@@ -100,11 +112,13 @@ class Symmetriser:
     """
 
     def __init__(self, basis: PlaneWaves, group: Group, mixing: Array | None = None) -> None:
-        self.stars, mixing = Stars(basis, group), np.ones((len(group), 1, 1)) if mixing is None else mixing
-        self.mixing = mixing.reshape(-1, mixing.shape[2]).astype(complex)
+        self.stars = Stars(basis, group)
+        self.mixing = None if mixing is None else mixing.reshape(-1, mixing.shape[2]).astype(complex)
 
     def __call__(self, fields: Array) -> Array:
         """`fields` has shape (components, plane waves)."""
+        if self.mixing is None:
+            return np.array([self.stars.mean(field) for field in fields])
         columns = np.array(fields.T, complex, order="C")
         images = self.stars.gather(columns)
         means = images.reshape(len(images), -1) @ (self.mixing / images.shape[1])

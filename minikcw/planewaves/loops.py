@@ -151,6 +151,24 @@ def to_stars(columns: Array, targets: Array, phases: Array, signs: Array, values
 
 
 @compiled
+def mean_over_stars(field: Array, targets: Array, phases: Array, signs: Array) -> Array:
+    """`from_stars`, the mean over the operations, and `to_stars`, for one scalar field."""
+    result = np.empty_like(field)
+    for i in range(len(targets)):
+        mean = 0j
+        for op in range(len(signs)):
+            row = targets[i, op]
+            if row >= 0:
+                mean += np.conj(phases[i, op]) * complex(field[row].real, signs[op] * field[row].imag)
+        for op in range(len(signs)):
+            row = targets[i, op]
+            if row >= 0:
+                value = phases[i, op] * mean * (1 / len(signs))
+                result[row] = complex(value.real, signs[op] * value.imag)
+    return result
+
+
+@compiled
 def interpolate_rows(table: Array, x: Array) -> Array:
     """Six-point Lagrange interpolation of `table[i]`, i = 0, 1, …, at real indices x."""
     result = np.zeros((len(x), table.shape[1]))
@@ -230,10 +248,32 @@ def damp(x: Array, kinetic: Array, shifts: Array) -> None:
 
 
 @compiled
-def add_to_box(box: Array, miller: Array, coefficients: Array) -> None:
-    """Each coefficient is added at its G, modulo the shape of the box."""
+def _place(m: int, points: int) -> int:
+    if -points <= m < points:
+        return m + points * (m < 0)
+    return m % points
+
+
+@compiled
+def add_to_box(box: Array, depth: int, miller: Array, coefficients: Array, sign: int, scale: float) -> None:
+    """Each coefficient is added at its G, modulo the grid, or with a `sign` of −1 its conjugate at −G.
+
+    The grid has `depth` points along the last axis, of which the box may hold only the first.
+    """
     for g in range(len(miller)):
-        x, y, z = miller[g, 0], miller[g, 1], miller[g, 2]
-        if abs(x) >= box.shape[0] or abs(y) >= box.shape[1] or abs(z) >= box.shape[2]:
-            x, y, z = x % box.shape[0], y % box.shape[1], z % box.shape[2]
-        box[x, y, z] += coefficients[g]
+        x, y = _place(sign * miller[g, 0], box.shape[0]), _place(sign * miller[g, 1], box.shape[1])
+        z = _place(sign * miller[g, 2], depth)
+        if z < box.shape[2]:
+            box[x, y, z] += complex(scale * coefficients[g].real, sign * scale * coefficients[g].imag)
+
+
+@compiled
+def take_from_box(box: Array, depth: int, miller: Array, scale: float) -> Array:
+    """The coefficient of each G. Where the box does not hold it, the field is real."""
+    coefficients = np.empty(len(miller), np.complex128)
+    for g in range(len(miller)):
+        sign = 1 if _place(miller[g, 2], depth) < box.shape[2] else -1
+        x, y = _place(sign * miller[g, 0], box.shape[0]), _place(sign * miller[g, 1], box.shape[1])
+        value = box[x, y, _place(sign * miller[g, 2], depth)]
+        coefficients[g] = complex(scale * value.real, sign * scale * value.imag)
+    return coefficients

@@ -6,6 +6,7 @@ import numpy as np
 
 from minikcw.dft.model import Model
 from minikcw.dft.xc import XcKernel
+from minikcw.planewaves.bandgrid import real_type
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import Array
 
@@ -21,10 +22,15 @@ class Kernel:
     xc: XcKernel | None
     coarse_xc: XcKernel | None = None  # on the grid on which the response is iterated
 
-    def __call__(self, basis: PlaneWaves, density: Array) -> Array:
-        """The potential f·ρ, in the same basis."""
+    def __call__(self, basis: PlaneWaves, density: Array, dtype: type = complex) -> Array:
+        """The potential f·ρ, in the same basis. `dtype` is that of ρ(r)."""
         potential = self.model.coulomb(basis) * density if self.hartree else np.zeros(len(basis), complex)
-        return potential if self.xc is None else potential + self.xc.apply(basis, density)
+        return potential if self.xc is None else potential + self.xc.apply(basis, density, dtype)
+
+    def of_orbital(self, basis: PlaneWaves, density: Array) -> Array:
+        """The same for an orbital's ρ_q, which is real at q = 0, and has the precision of the orbitals."""
+        dtype = self.model.shortcuts.dtype
+        return self(basis, density, dtype if basis.k.any() else real_type(dtype))
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from minikcw.dft.hamiltonian import KohnSham, add_local
 from minikcw.dft.model import Fineness
 from minikcw.planewaves import transforms
 from minikcw.planewaves.algebra import combine, projections
-from minikcw.planewaves.bandgrid import FieldMap, in_real_space
+from minikcw.planewaves.bandgrid import FieldMap, in_real_space, real_type
 from minikcw.planewaves.basis import PlaneWaves, Symmetriser
 from minikcw.response.cg import Minimum, dot, minimise
 from minikcw.response.kernel import Kernel
@@ -103,6 +103,9 @@ class Sternheimer:
             rows = np.flatnonzero(basis.squares < radius**2 * (1 - 1e-5))
             self.basis, self.coulomb = replace(basis, miller=basis.miller[rows]), self.coulomb[rows]
             self.fields = FieldMap(self.grid, self.basis)
+        # With time reversal, the fields of q = 0 are real.
+        self.is_real = not basis.k.any() and bool(np.any(group.signs < 0))
+        self.field_type = real_type(self.dtype) if self.is_real else self.dtype
         self.symmetrise = Symmetriser(self.basis, group, mixing)
 
     def zeros(self) -> Array:
@@ -134,7 +137,9 @@ class Sternheimer:
 
     def _add_perturbation(self, fields: FieldMap, potentials: Sequence[Array], result: Array) -> None:
         """result += V·u."""
-        on_grid = [fields.potential(potential, self.dtype) for potential in potentials]
+        on_grid = [
+            fields.potential(potential, self.field_type).astype(self.dtype, copy=False) for potential in potentials
+        ]
         self._for_each(
             lambda i, t: transforms.add_perturbed(
                 self.part(result, i), self._occupied(i), self._at_end[i], on_grid[t.component], t.amplitude
@@ -147,14 +152,15 @@ class Sternheimer:
         return result
 
     def _density(self, on_grid: Array) -> Array:
-        return self.symmetrise(np.array([self.fields.density(field) for field in on_grid]) / self.volume)
+        fields = on_grid.real if self.is_real else on_grid
+        return self.symmetrise(np.array([self.fields.density(field) for field in fields])) * (1 / self.volume)
 
     def _induced(self, kernel: Kernel, densities: Array) -> Array:
         """f·δρ. The kernel on a coarse grid need not have the symmetry."""
         xc = kernel.coarse_xc if self.is_coarse else kernel.xc
         potentials = densities * (self.coulomb * kernel.hartree)
         if xc is not None:
-            potentials += [xc.apply(self.basis, density) for density in densities]
+            potentials += [xc.apply(self.basis, density, self.field_type) for density in densities]
         return self.symmetrise(potentials) if self.is_coarse else potentials
 
     def apply(self, kernel: Kernel | None, x: Array, result: Array) -> None:

@@ -154,7 +154,7 @@ class Stages:
         mesh, count = self.plan.mesh, self.plan.computed_bands
         return self._step(
             "nscf", "bands", ["ground_state"], [mesh.shape, count], MeshBands,
-            lambda: bands_on_mesh(self.kohn_sham, mesh, count),
+            lambda: bands_on_mesh(self.kohn_sham, mesh, count, self.ground_state.states),
         )  # fmt: skip
 
     @cached_property
