@@ -109,8 +109,8 @@ class SmallCell:
         self.ground = self.density(self.waves(self.orbitals))
         core = fields.potential(model.xc.core, float) * self.grid.size
         coulomb: Array = np.zeros(self.grid.shape, self.real)
-        held = FieldMap(self.grid, big.density_basis)
-        coulomb.ravel()[held.slots] = big.coulomb(big.density_basis)[held.rows]
+        sphere = FieldMap(self.grid, big.density_basis)
+        coulomb.ravel()[sphere.held.slots(self.grid.shape)] = big.coulomb(big.density_basis)[sphere.rows]
         self.remainder = Remainder(
             model.xc.functional,
             big.structure.cell,
