@@ -1,11 +1,14 @@
-"""Times minikcw, stage by stage, beside Quantum ESPRESSO. Use a quiet machine.
+"""Times minikcw, stage by stage, beside Quantum ESPRESSO or beside another commit. Use a quiet machine.
 
 python benchmarks/run.py                      beside the recorded times of QE 7.5, scaled by a yardstick if possible
 python benchmarks/run.py --qe ~/q-e/bin       beside that installation, run now (kcw.x too, where it is present)
-python benchmarks/run.py --only start-up workers meshes
+python benchmarks/run.py --against 3e4a084    beside that commit, on larger cells and molecules
+python benchmarks/run.py --only alone --cases CsPbBr3-Pnma
+python benchmarks/run.py --only start-up workers meshes ranks
 """
 
 import argparse
+import compileall
 import json
 import os
 import re
@@ -16,6 +19,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import minikcw
 from minikcw.report.summary import aligned
@@ -23,6 +27,14 @@ from minikcw.report.summary import aligned
 HERE = Path(__file__).parent
 REFERENCE = HERE.parent / "tests" / "reference"
 BASELINE = json.loads((HERE / "baseline.json").read_text())
+# Each case is the arguments of `minikcw run`.
+CASES: dict[str, list[object]] = {
+    **{name: [REFERENCE / name / "input.toml"] for name in BASELINE["seconds"]},
+    **{path.stem: [path, "--quality", "quick"] for path in sorted(HERE.glob("structures/*"))},
+    **{path.stem: [path] for path in sorted(HERE.parent.glob("examples/paper-*.toml"))},
+}
+USUAL = ["si-444", "lif-333", "gaas-222", "zno-222"]
+LARGER = ["MgF2", "CsPbBr3", "quartz", "Cu2O", "CO2", "C6H6", "paper-gaas", "paper-zno"]
 STAGES = ("scf", "dielectric", "nscf", "wannier", "densities", "screening", "hamiltonian")
 QE_STAGES = {"scf": "scf", "eps": "dielectric", "nscf": "nscf", "block": "wannier", "kcw-wann2kcw": "densities",
              "kcw-screen": "screening", "kcw-ham": "hamiltonian"}  # fmt: skip
@@ -38,15 +50,21 @@ def timed(command: Sequence[object] | str, folder: Path | None = None, **environ
     return time.perf_counter() - start
 
 
+def measured(case: str, out: Path, *options: object, **environment: str) -> dict[str, float]:
+    """The time of each stage and of the whole process, and the peak memory. A finished run in `out` is not repeated."""
+    if not (wall := out / "wall-seconds").exists():
+        shutil.rmtree(out, ignore_errors=True)
+        out.mkdir(parents=True)
+        command = [sys.executable, "-m", "minikcw", "run", *CASES[case], "--out", out, *options]
+        wall.write_text(str(timed(command, out, **environment)))
+    result = json.loads((out / "results.json").read_text())
+    return result["seconds"] | {"whole": float(wall.read_text()), "MB": result["peak_memory_mb"]}
+
+
 def ours(case: str, *options: object, repeat: int = 1, **environment: str) -> dict[str, float]:
-    """The least time of each stage and of the whole process, over fresh runs, and the peak memory."""
-    runs = []
-    for _ in range(repeat):
-        with tempfile.TemporaryDirectory() as out:
-            command = [sys.executable, "-m", "minikcw", "run", REFERENCE / case / "input.toml", "--out", out, *options]
-            wall = timed(command, **environment)
-            result = json.loads(Path(out, "results.json").read_text())
-        runs.append(result["seconds"] | {"whole": wall, "MB": result["peak_memory_mb"]})
+    """The least of each measure over fresh runs."""
+    with tempfile.TemporaryDirectory() as name:
+        runs = [measured(case, Path(name, str(i)), *options, **environment) for i in range(repeat)]
     return {key: min(run[key] for run in runs) for key in runs[0]}
 
 
@@ -83,15 +101,17 @@ def cases(args: argparse.Namespace) -> None:
     scale = 1.0
     if args.qe:
         print(f"Beside the Quantum ESPRESSO in {args.qe}, run now on {args.cores} MPI ranks.")
-    elif measured := yardstick():
-        scale = measured / BASELINE["yardstick_seconds"]
-        print(f"Beside the recorded baseline, times {scale:.2f}: the yardstick took {measured:.1f} s here.")
+    elif seconds := yardstick():
+        scale = seconds / BASELINE["yardstick_seconds"]
+        print(f"Beside the recorded baseline, times {scale:.2f}: the yardstick took {seconds:.1f} s here.")
     else:
         print("Beside the recorded baseline, from another machine and not scaled (the yardstick needs QE 6.7).")
     table = [["seconds", "", *STAGES, "whole", "peak MB"]]
-    for case in args.cases:
+    for case in args.cases or USUAL:
+        if case not in BASELINE["seconds"]:
+            sys.exit(f"{case} is no case for Quantum ESPRESSO. Give --against COMMIT, or --only alone.")
         mine = ours(case, "--workers", args.cores, repeat=args.repeat)
-        recorded = {stage: seconds * scale for stage, seconds in BASELINE["seconds"][case].items()}
+        recorded = {stage: scale * wall for stage, wall in BASELINE["seconds"][case].items()}
         other = theirs(case, args.qe, args.cores, args.mpirun) if args.qe else recorded
         if "screening" in other:
             other["whole"] = sum(other.values())
@@ -99,6 +119,36 @@ def cases(args: argparse.Namespace) -> None:
         table.append([case, "minikcw", *(f"{mine[key]:.2f}" for key in keys), f"{mine['MB']:.0f}"])
         table.append(["", "QE", *(f"{other[key]:.1f}" if key in other else "–" for key in keys), ""])
         table.append(["", "ratio", *(f"{other[key] / mine[key]:.1f}" if key in other else "–" for key in keys), ""])
+    print(aligned(table))
+
+
+def checked_out(commit: str, folder: Path) -> dict[str, str]:
+    """The environment in which Python imports that commit's minikcw, with its loops compiled."""
+    if not (folder / "minikcw").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        timed(["git", "archive", "--output", folder / "source.tar", commit], HERE.parent)
+        shutil.unpack_archive(folder / "source.tar", folder)
+        compileall.compile_dir(folder / "minikcw", quiet=1)
+    ours("si-333", **(environment := {"PYTHONPATH": str(folder)}))
+    return environment
+
+
+def commits(args: argparse.Namespace) -> None:
+    """With --against, also whether the results agree within the tolerances of `minikcw compare`."""
+    sides = {args.against: checked_out(args.against, args.keep / args.against / "source")} if args.against else {}
+    keys = (*STAGES, "interpolation", "whole")
+    table = [["seconds", "", *keys, "peak MB", ""]]
+    for case in args.cases or LARGER:
+        runs = {
+            side: measured(case, args.keep / side / case, "--workers", args.cores, **environment)
+            for side, environment in (sides | {"now": {}}).items()
+        }
+        table += [[case, side, *(f"{run[k]:.1f}" for k in keys), f"{run['MB']:.0f}", ""] for side, run in runs.items()]
+        if args.against:
+            verdict = minikcw.compare(*(args.keep / side / case / "results.json" for side in runs))
+            differing = ", ".join(row.quantity for row in verdict.rows if not row.agrees)
+            ratios = [f"{runs[args.against][k] / runs['now'][k]:.1f}" if runs["now"][k] else "–" for k in keys]
+            table.append(["", "ratio", *ratios, "", f"differs in {differing}" if differing else "agrees"])
     print(aligned(table))
 
 
@@ -115,30 +165,51 @@ def workers(args: argparse.Namespace) -> None:
 
 
 def meshes(args: argparse.Namespace) -> None:
-    quick = {"screening": {"tolerance": 1e-3}, "bands": {"path": "GX", "path_points": 4}, "output": {"report": False}}
-    series = minikcw.converge("example:si.toml", range(3, 9), None, args.keep, args.cores, **quick)
-    table = [["si.toml", "screening (s)", "µs per N_k·N_q"]]
-    for label, result in series.results.items():
-        seconds = result.seconds["screening"]
-        table.append([label, f"{seconds:.1f}", f"{seconds / len(result.kpoints) ** 2 * 1e6:.0f}"])
+    table = [["si.toml", "screening (s)", "q solved", "of", "α"]]
+    for n in args.meshes:
+        result = minikcw.run("example:si.toml", None, args.cores, "screening", kmesh=[n] * 3)
+        assert result.screening
+        counts = sum(map(bool, result.screening.iterations)), len(result.screening.iterations)
+        alphas = " ".join(f"{result.orbitals[i].alpha:.5f}" for i in (0, -1))
+        table.append([f"{n}³", f"{result.seconds['screening']:.1f}", *map(str, counts), alphas])
     print(aligned(table))
 
 
+def ranks(args: argparse.Namespace) -> None:
+    """The share of the work that rank 0 does alone, from the processor time of one worker on each rank."""
+    script = "import time, minikcw.cli; minikcw.cli.main(); print('processor', time.process_time())"
+    launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or args.mpirun
+    for case in args.cases or ["paper-zno"]:
+        with tempfile.TemporaryDirectory() as out:
+            run: list[Any] = [sys.executable, "-c", script, "run", *CASES[case], "--out", out, "--workers", 1]
+            start = time.perf_counter()
+            done = subprocess.run(map(str, [launcher, "-n", args.cores, *run]), capture_output=True, check=True)
+        busy = sorted(map(float, re.findall(rb"processor ([\d.]+)", done.stdout)))
+        print(
+            f"{case} on {args.cores} ranks: {time.perf_counter() - start:.0f} s. The busiest rank works for "
+            f"{busy[-1]:.0f} s and the idlest for {busy[0]:.0f} s, so {(busy[-1] - busy[0]) / sum(busy):.1%} is serial."
+        )
+
+
 def main() -> None:
-    parts = {"cases": cases, "start-up": start_up, "workers": workers, "meshes": meshes}
+    parts = {"cases": cases, "alone": commits, "start-up": start_up, "workers": workers, "meshes": meshes}
+    parts["ranks"] = ranks
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=parts, default=["cases", "start-up", "workers"])
-    usual = ["si-444", "lif-333", "gaas-222", "zno-222"]
-    parser.add_argument("--cases", nargs="+", choices=BASELINE["seconds"], default=usual)
+    parser.add_argument("--cases", nargs="+", choices=CASES)
     parser.add_argument("--qe", type=Path, help="the folder that holds pw.x")
     parser.add_argument("--mpirun", default="mpirun", help="the launcher that belongs to that QE")
-    parser.add_argument("--keep", type=Path, help="a new folder in which to keep the runs of `meshes`")
+    parser.add_argument("--against", metavar="COMMIT", help="time against this commit, and do nothing else")
+    parser.add_argument("--keep", type=Path, help="a folder for the runs of --against and `alone`, which then resume")
+    parser.add_argument("--meshes", nargs="+", type=int, default=[4, 6, 8, 10])
     parser.add_argument("--cores", type=int, default=2)
-    parser.add_argument("--repeat", type=int, default=2, help="runs of minikcw, of which the fastest counts")
+    parser.add_argument("--repeat", type=int, default=2, help="runs of minikcw beside QE, of which the fastest counts")
     args = parser.parse_args()
     ours("si-333")  # compiles the loops
-    for name in args.only:
-        parts[name](args)
+    with tempfile.TemporaryDirectory() as name:
+        args.keep = (args.keep or Path(name)).absolute()
+        for part in ["alone"] if args.against else args.only:
+            parts[part](args)
 
 
 if __name__ == "__main__":

@@ -68,6 +68,16 @@ def test_pruned_sums_do_what_ffts_of_the_whole_grid_do(shape):
     assert again[0] == pytest.approx(density, abs=1e-9)
 
 
+@pytest.mark.parametrize("shape", [(16, 15, 18), (15, 16, 17), (7, 8, 6)])
+def test_real_transforms_give_the_real_part_of_complex_ones(shape):
+    rng, waves = np.random.default_rng(3), PlaneWaves.within(reciprocal_cell(10 * FCC), np.zeros(3), 3.5)
+    coefficients, field = rng.normal(size=2 * len(waves)).view(complex), rng.normal(size=shape)
+    assert waves.to_real(coefficients, shape, float) == pytest.approx(
+        waves.to_real(coefficients, shape).real, abs=1e-10
+    )
+    assert waves.from_real(field) == pytest.approx(np.fft.fftn(field)[tuple((waves.miller % shape).T)] / field.size)
+
+
 @pytest.mark.parametrize(("rows", "columns"), [(7, 3), (700, 5), (2100, 100)])
 def test_blocked_products_of_bands_are_matrix_products(rows, columns):
     rng = np.random.default_rng(2)

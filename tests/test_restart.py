@@ -168,15 +168,40 @@ def test_an_interrupted_run_resumes_with_the_same_numbers(longer, tmp_path, how,
     assert alphas(result) == pytest.approx(alphas(expected), abs=1e-12)
 
 
+ON_RANKS = {
+    "many k": silicon(kmesh=[3, 3, 2], dft={"scf_kmesh": [4, 4, 4]}, bands={"smooth": True}),
+    "one k": silicon(kmesh=[1, 1, 2], dft={"scf_kmesh": [1] * 3, "scf_kshift": [1] * 3}, wannier={"blocks": [VALENCE]}),
+}
+TELLING = """
+from mpi4py import MPI
+import minikcw.cli, minikcw.dft.bands, minikcw.dft.between, minikcw.dft.scf, minikcw.response.dielectric
+def tell(module, name):
+    function = getattr(module, name)
+    def telling(*arguments, **keys):
+        print(f"{name} on rank {MPI.COMM_WORLD.rank}.", flush=True)
+        return function(*arguments, **keys)
+    setattr(module, name, telling)
+tell(minikcw.dft.scf, "refine")
+tell(minikcw.dft.bands, "solve_bands")
+tell(minikcw.dft.between, "converged_states")
+tell(minikcw.response.dielectric, "velocities")
+tell(minikcw.ScreeningProblem, "solve")
+minikcw.cli.entry_point()
+"""
+
+
 @pytest.mark.skipif(not MPIRUN, reason="needs the extra [dev], which brings an MPI")
-def test_two_mpi_ranks_give_the_serial_result(longer, tmp_path):
-    path, expected = longer
-    done = subprocess.run(
-        [MPIRUN, "-n", "2", *COMMAND, path, "--out", tmp_path], capture_output=True, text=True, timeout=300
-    )
+@pytest.mark.parametrize(("ranks", "case"), [(2, "many k"), (3, "many k"), (3, "one k")])
+def test_mpi_ranks_share_the_stages_and_give_the_serial_result(tmp_path, ranks, case):
+    (path := tmp_path / "si.toml").write_text(to_toml(ON_RANKS[case] | {"screening": {}}))
+    command = [MPIRUN, "-n", str(ranks), sys.executable, "-c", TELLING, "run", path, "--out", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("total energy") == 1
-    assert alphas(minikcw.Result.load(tmp_path)) == pytest.approx(alphas(expected), abs=1e-12)
+    verdict = minikcw.compare(tmp_path / "results.json", minikcw.run(path), tolerance_scale=0.25)
+    assert verdict.agrees, verdict
+    for name in ("refine", "solve_bands", "converged_states", "velocities", "solve") * (case == "many k"):
+        assert all(f"{name} on rank {rank}." in done.stdout for rank in range(ranks)), name
 
 
 @pytest.mark.skipif(not MPIRUN, reason="needs the extra [dev], which brings an MPI")
@@ -229,4 +254,6 @@ minikcw.cli.entry_point()
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("solved on rank") == 6
     assert "rank 1" in done.stdout
-    assert alphas(minikcw.Result.load(tmp_path)) == pytest.approx(alphas(minikcw.run(path)), abs=1e-6)
+    spread = alphas(minikcw.Result.load(tmp_path))
+    shutil.rmtree(tmp_path / "checkpoint" / "whole")
+    assert spread == pytest.approx(alphas(minikcw.run(path, tmp_path)), abs=1e-6)

@@ -8,9 +8,13 @@ import pytest
 from systems import FCC, REFERENCE, VALENCE, alphas, aluminium_phosphide, silicon, wurtzite_alp
 
 import minikcw
+from minikcw.quadrature import Quadrature
+from minikcw.response.packing import fewest_columns
+from minikcw.response.states import ResponseStates
 from minikcw.shortcuts import Shortcuts
 
 SWITCHES = [field.name for field in fields(Shortcuts)]
+TESTED_BELOW = ["nearby_states", "sampled_q"]  # they act between the mesh points, and on dense meshes
 STRAINED = 5.46 * FCC @ np.array([[1.02, 0.01, 0.0], [0.01, 0.99, -0.02], [0.0, -0.02, 1.0]])
 SYSTEMS = {
     "no symmetry": aluminium_phosphide(
@@ -31,7 +35,9 @@ def default(system):
     return minikcw.run(SYSTEMS[system], stop_after="hamiltonian")
 
 
-@pytest.mark.parametrize("switch", [*SWITCHES, pytest.param("all", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "switch", [*(s for s in SWITCHES if s not in TESTED_BELOW), pytest.param("all", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_alpha_is_the_same_without_a_shortcut(system, switch):
     off = dict.fromkeys(SWITCHES if switch == "all" else [switch], False)
@@ -47,6 +53,50 @@ def test_the_shortcuts_are_really_taken():
     stages = default("mesh breaks the point group").stages
     assert 2 < len(stages.bands.group) < len(stages.model.symmetry)
     assert stages.model.band_grid("coarse").size < stages.model.band_grid().size / 2
+
+
+def test_symmetry_packs_the_bands_into_fewer_columns():
+    stages = default("non-symmorphic").stages
+    at_gamma = ResponseStates.prepare(stages.model, stages.bands.at(0))
+    columns = fewest_columns(at_gamma, at_gamma, stages.densities.distinct[0].group)
+    assert columns.occupied.shape[1] <= stages.model.num_occupied / 2
+
+
+def test_bands_between_the_mesh_points_do_not_depend_on_where_they_start():
+    given = aluminium_phosphide(
+        screening={"alphas": [0.3] * 8}, bands={"smooth": True, "kpoints": None, "path": "LGXWK"}
+    )
+    near, cold = (minikcw.run(given, shortcuts={"nearby_states": on}) for on in (True, False))
+    assert minikcw.compare(near, cold).agrees
+    assert near.bands.ki_ev[:, :4] == pytest.approx(cold.bands.ki_ev[:, :4], abs=1e-3)
+    assert near.ki.gap_ev == pytest.approx(cold.ki.gap_ev, abs=5e-4)
+    assert near.ki.electron_masses_me == pytest.approx(cold.ki.electron_masses_me, rel=0.02)
+
+
+def test_a_dense_mesh_is_sampled_and_resumes(tmp_path):
+    given = silicon(kmesh=[6, 6, 6], dft={"ecutwfc_ry": 6, "num_bands": 16}, wannier={"blocks": [VALENCE]})
+    every = minikcw.run(given, stop_after="screening", shortcuts={"sampled_q": False})
+    sampled = minikcw.run(given, tmp_path, stop_after="screening")
+    assert all(every.screening.iterations)
+    assert np.count_nonzero(sampled.screening.iterations) <= 0.7 * len(every.screening.iterations)
+    assert alphas(sampled) == pytest.approx(alphas(every), abs=6e-5)  # three standard errors
+    for path in sorted(tmp_path.glob("checkpoint/screening/*.h5"))[::6]:
+        path.unlink()
+    resumed = minikcw.run(given, tmp_path, stop_after="screening")
+    assert resumed.screening.iterations == sampled.screening.iterations
+    assert alphas(resumed) == pytest.approx(alphas(sampled), abs=1e-9)
+
+
+def test_the_quadrature_knows_its_error():
+    random, x = np.random.default_rng(0), np.linspace(0, np.pi, 40)
+    waves = np.cos(np.outer(x, np.arange(1, 40))) / np.arange(1, 40) ** 3
+    quadrature = Quadrature(np.full(40, 1 / 40), np.ones((40, 1)), [waves], 1e-7)
+    some, misses = quadrature.order(np.ones(40))[:12], []
+    for size in np.logspace(-1.5, 1.5, 40):
+        terms = 1 + size * waves @ random.normal(size=39)
+        estimate, error = quadrature.estimate(some, terms[some])
+        misses.append((estimate - terms).mean() / error)
+    assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 2
 
 
 def test_results_do_not_depend_on_the_number_of_workers():

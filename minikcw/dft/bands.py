@@ -15,6 +15,7 @@ from minikcw.dft.projectors import NonlocalPotential
 from minikcw.errors import CalculationError, InputError
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.lanes import LANES
+from minikcw.team import ALONE, Team
 from minikcw.units import HARTREE_EV, Array
 
 DEGENERATE = 1e-3 / HARTREE_EV  # levels closer than this count as one
@@ -168,7 +169,9 @@ class MeshBands:
         )
 
 
-def bands_on_mesh(kohn_sham: KohnSham, mesh: KMesh, count: int, known: Sequence[BlochStates] = ()) -> MeshBands:
+def bands_on_mesh(
+    kohn_sham: KohnSham, mesh: KMesh, count: int, known: Sequence[BlochStates] = (), team: Team = ALONE
+) -> MeshBands:
     """The non-self-consistent step: `count` bands at every point of the mesh. It starts from the `known` states."""
     group = kohn_sham.model.symmetry.keeping_mesh(mesh)
     wedge = irreducible_wedge(mesh, group)
@@ -177,7 +180,7 @@ def bands_on_mesh(kohn_sham: KohnSham, mesh: KMesh, count: int, known: Sequence[
     def at(k: Array) -> BlochStates:
         return solve_bands(kohn_sham, k, count, near=next((s for s in known if np.allclose(s.basis.k, k)), None))
 
-    states = progress.tracked_map("bands", at, mesh.centred[wedge.irreducible])
+    states = team.gathered(progress.tracked_map("bands", at, team.share(mesh.centred[wedge.irreducible])))
     bands = MeshBands(mesh, group, wedge, tuple(states))
     require_gap(bands.energies, kohn_sham.model.num_occupied)
     return bands

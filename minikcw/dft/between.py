@@ -13,6 +13,7 @@ from minikcw.dft.bands import BlochStates, MeshBands, cold_start, converged_stat
 from minikcw.dft.hamiltonian import KohnSham, overlap
 from minikcw.planewaves.algebra import combined
 from minikcw.planewaves.basis import PlaneWaves
+from minikcw.team import ALONE, Team
 from minikcw.units import Array
 
 T = TypeVar("T")
@@ -103,7 +104,12 @@ def _straight_pieces(vectors: Array) -> list[int]:
 
 
 def along_path(
-    kohn_sham: KohnSham, bands: MeshBands, points: Array, count: int, use: Callable[[BlochStates], T]
+    kohn_sham: KohnSham,
+    bands: MeshBands,
+    points: Array,
+    count: int,
+    use: Callable[[BlochStates], T],
+    team: Team = ALONE,
 ) -> list[T]:
     """`use` of the states at each point. The ends of each piece are solved on their own, and the rest by bisection."""
     model, results = kohn_sham.model, {}
@@ -127,9 +133,12 @@ def along_path(
     def alone(i: int) -> BlochStates:
         return recorded(i, nearby_states(kohn_sham, bands, centred(points[i]), count))
 
-    ends = {0: alone(0)}
+    ends = dict(zip(cuts[:1], team.gathered([alone(i) for i in team.share(cuts[:1])]), strict=True))
     for start in range(0, len(cuts) - 1, _AT_ONCE):
-        some = cuts[start : start + _AT_ONCE + 1]
-        ends = {some[0]: ends[some[0]], **dict(zip(some[1:], parallel.map_(alone, some[1:]), strict=True))}
-        list(parallel.map_(lambda piece: bisect(*piece), [(i, j, ends[i], ends[j]) for i, j in pairwise(some)]))
-    return [results[i] for i in range(len(points))]
+        first, *some = cuts[start : start + _AT_ONCE + 1]
+        solved = team.gathered(list(parallel.map_(alone, team.share(some))))
+        ends = {first: ends[first], **dict(zip(some, solved, strict=True))}
+        pieces = [(i, j, ends[i], ends[j]) for i, j in team.share(pairwise([first, *some]))]
+        list(parallel.map_(lambda piece: bisect(*piece), pieces))
+    found = dict(team.total(list(results.items())))
+    return [found[i] for i in range(len(points))]

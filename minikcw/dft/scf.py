@@ -17,6 +17,7 @@ from minikcw.planewaves.bandgrid import FieldMap, add_density
 from minikcw.planewaves.basis import Symmetriser
 from minikcw.planewaves.coulomb import coulomb_kernel
 from minikcw.planewaves.lanes import LANES
+from minikcw.team import ALONE, Team
 from minikcw.units import Array
 
 ACCURACY = 1e-11  # Hartree: the Coulomb energy of ρ_out − ρ_in at convergence
@@ -60,7 +61,12 @@ def band_density(model: Model, states: Sequence[BlochStates], weights: Array) ->
 
 
 def scf(
-    model: Model, kpoints: Array, weights: Array | None = None, max_iterations: int = 100, stars: bool = True
+    model: Model,
+    kpoints: Array,
+    weights: Array | None = None,
+    max_iterations: int = 100,
+    stars: bool = True,
+    team: Team = ALONE,
 ) -> GroundState:
     """Iterate density → potential → bands → density on the given fractional k-points (default: equal weights).
 
@@ -75,7 +81,7 @@ def scf(
     mix = PulayMixer(metric)
 
     density = model.atomic_density
-    bases = [model.waves_at(k) for k in kpoints]
+    bases = [model.waves_at(k) for k in team.share(kpoints)]
     projectors = list(parallel.map_(lambda waves: NonlocalPotential.at(model, waves), bases))
     states = [BlochStates(waves, first_guess(model, waves, count), np.zeros(0)) for waves in bases]
     history: list[float] = []
@@ -85,14 +91,14 @@ def scf(
         potential_in = hxc(model, density)[2]
         kohn_sham = KohnSham(model, model.ionic_potential + potential_in)
         states, bands_converged = _diagonalise(kohn_sham, states, projectors, tolerance)
-        density_out = symmetrise(band_density(model, states, 2 * weights)[None])[0]
-        history.append(float(np.sum(metric * np.abs(density_out - density) ** 2)))
+        density_out = symmetrise(team.total(band_density(model, states, 2 * np.array(team.share(weights))))[None])[0]
+        history.append(team.agreed(float(np.sum(metric * np.abs(density_out - density) ** 2))))
         done = np.log(max(history[0], 1e-3) / max(min(history), ACCURACY)) / np.log(max(history[0], 1e-3) / ACCURACY)
         progress.advance("ground state", done, f"iteration {len(history)}, accuracy {history[-1]:.0e} Ha")
 
-        energies = np.array([s.energies for s in states])
+        energies = np.array(team.gathered([s.energies for s in states]))
         gapless = gapless + 1 if band_gap(energies, occupied) < DEGENERATE else 0
-        converged = history[-1] < ACCURACY and tolerance < 1e-5 and bands_converged
+        converged = history[-1] < ACCURACY and tolerance < 1e-5 and all(team.gathered(bands_converged))
         if converged or gapless == _GAPLESS_ITERATIONS:
             require_gap(energies, occupied)
             hartree, xc, _ = hxc(model, density_out)
@@ -100,8 +106,8 @@ def scf(
             one_electron -= volume * np.vdot(density_out, potential_in).real
             total = float(one_electron + hartree + xc + model.ewald_energy)
             return GroundState(
-                density, kohn_sham.potential, tuple(states), weights, total, hartree, xc, model.ewald_energy,
-                np.array(history),
+                density, kohn_sham.potential, tuple(team.gathered(states)), weights, total, hartree, xc,
+                model.ewald_energy, np.array(history),
             )  # fmt: skip
         # The bands need only be so good that their error is well below the density's.
         tolerance = max(min(tolerance, 0.1 * np.sqrt(history[-1] / occupied)), 5e-8)
@@ -114,7 +120,7 @@ def scf(
 
 def _diagonalise(
     kohn_sham: KohnSham, states: list[BlochStates], projectors: list[NonlocalPotential], tolerance: float
-) -> tuple[list[BlochStates], bool]:
+) -> tuple[list[BlochStates], list[bool]]:
     occupied = kohn_sham.model.num_occupied
     tolerances = np.full(-(-(occupied + 2) // LANES) * LANES, max(tolerance, SPARE_TOLERANCE))
     tolerances[:occupied] = tolerance
@@ -126,4 +132,4 @@ def _diagonalise(
         )
 
     results = list(parallel.map_(at_k, range(len(states))))
-    return [states for states, _ in results], all(converged for _, converged in results)
+    return [states for states, _ in results], [converged for _, converged in results]

@@ -1,18 +1,21 @@
 """DFT and KI bands at any k, by plain or by smooth interpolation, theory eqs. (16) and (17)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cache, cached_property
 from threading import Lock
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from minikcw import progress
 from minikcw.crystal.kmesh import centred
 from minikcw.dft.bands import BlochStates, MeshBands
 from minikcw.dft.between import along_path, nearby_states
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.koopmans.hamiltonian import KiHamiltonian
+from minikcw.team import ALONE, Team
 from minikcw.units import Array
 from minikcw.wannier.interpolation import TIE, RealSpaceMatrix
 from minikcw.wannier.orbitals import OnMesh, Orbitals
@@ -30,6 +33,10 @@ class BandInterpolator:
     smooth: bool
     known: dict[bytes, Array] = field(default_factory=dict)  # smooth H^DFT(k), which both orders may share
     tie: float = TIE
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Other processes build the large caches for themselves."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     def in_real_space(self, on_mesh: Array) -> RealSpaceMatrix:
         cell = self.kohn_sham.model.structure.cell
@@ -86,10 +93,18 @@ class BandInterpolator:
         """The DFT levels and the KI levels, shape (2, orbitals)."""
         return self.hamiltonian.eigenvalues(self.matrices(k, offset, start))
 
-    def along(self, points: Array) -> Array:
+    def survey(self, points: Array, team: Team = ALONE) -> Array:
+        """`matrices` at each of many points that are far apart."""
+        self.matrices(np.zeros(3))  # fills the caches before the workers ask for them
+        matrices = np.array(team.gathered(progress.tracked_map("zone survey", self.matrices, team.share(points))))
+        if self.smooth:
+            self.known.update((centred(k).tobytes(), dft) for k, (dft, _) in zip(points, matrices, strict=True))
+        return matrices
+
+    def along(self, points: Array, team: Team = ALONE) -> Array:
         """`energies` at each point of a path."""
         if not self.smooth:
             return np.array([self.energies(k) for k in points])
         self.matrices(np.zeros(3))  # fills the caches before the workers ask for them
-        dft = np.array(along_path(self.kohn_sham, self.bands, points, self._bands_needed, self._smooth_dft))
+        dft = np.array(along_path(self.kohn_sham, self.bands, points, self._bands_needed, self._smooth_dft, team))
         return self.hamiltonian.eigenvalues(np.stack([dft, dft + self._fourier[1].at(points)], axis=1))

@@ -1,6 +1,6 @@
 """Screening parameters α = relaxed/unrelaxed, theory eq. (9), from independent (orbital, q) tasks."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,9 +14,11 @@ from minikcw.dft.bands import MeshBands
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.model import Model
 from minikcw.koopmans.densities import Densities
+from minikcw.koopmans.sampling import FEWEST, SampledSum
 from minikcw.planewaves.coulomb import madelung_potential
 from minikcw.response.cg import UnstableGroundState, dot
 from minikcw.response.kernel import HxcKernel, Kernel
+from minikcw.response.low_bands import LowBandResponse
 from minikcw.response.packing import fewest_columns
 from minikcw.response.states import ResponseStates
 from minikcw.response.sternheimer import Sternheimer, Transition
@@ -36,7 +38,7 @@ class Task:
 
 @dataclass(frozen=True)
 class Response:
-    """What one task yields: Σ_channel ⟨V|χ|V⟩ with V = f·ρ_q, and the steps it took."""
+    """What one task yields: Σ_channel ⟨V|χ|V⟩ with V = f·ρ_q, and the steps it took: none if interpolated."""
 
     energy: float
     iterations: int
@@ -79,6 +81,34 @@ class ScreeningProblem:
         density, mesh = self.densities.distinct[task.density], self.bands.mesh
         group = density.group.keeping_point(mesh.points[density.qpoints[task.q]])
         return group, irreducible_wedge(mesh, group)
+
+    @cached_property
+    def _sampled(self) -> dict[int, SampledSum]:
+        """For the densities that have many q."""
+        model, distinct = self.kohn_sham.model, self.densities.distinct
+        dense = [i for i, density in enumerate(distinct) if len(density.qpoints) >= FEWEST]
+        if not (dense and model.shortcuts.sampled_q):
+            return {}
+        low = LowBandResponse(model, self.bands)
+
+        def sampled(i: int) -> SampledSum:
+            costs = np.array([self.tasks[Task(i, q)] for q in range(len(distinct[i].qpoints))])
+            return SampledSum(model, self.kernel, low, distinct[i], costs, self.tolerance)
+
+        return dict(zip(dense, parallel.map_(sampled, dense), strict=True))
+
+    def next_round(
+        self, missing: Collection[Task], known: Mapping[Task, Response]
+    ) -> tuple[list[Task], dict[Task, Response]]:
+        """Which of the missing tasks to solve now, and the responses of those that need no solving."""
+        wanted = set(missing)
+        interpolated: dict[Task, Response] = {}
+        for i in sorted({task.density for task in missing} & self._sampled.keys()) if missing else ():
+            solved = {task.q: found.energy for task, found in known.items() if task.density == i and found.iterations}
+            qpoints, energies = self._sampled[i].advance(solved)
+            wanted -= {task for task in missing if task.density == i and task.q not in qpoints}
+            interpolated |= {Task(i, q): Response(energy, 0) for q, energy in energies.items()}
+        return [task for task in self.tasks if task in wanted], interpolated
 
     def prepare_states(self, coarse: bool = True) -> list[ResponseStates]:
         """The states of the whole mesh, which all tasks share. They serve every grid, whatever `coarse` says."""
@@ -139,8 +169,12 @@ class ScreeningProblem:
 
     def solve_all(self) -> dict[Task, Response]:
         states = self.prepare_states()
-        responses = progress.tracked_map("screening", lambda task: self.solve(task, states), self.tasks)
-        return dict(zip(self.tasks, responses, strict=True))
+        known: dict[Task, Response] = {}
+        while missing := self.tasks.keys() - known.keys():
+            tasks, interpolated = self.next_round(missing, known)
+            responses = progress.tracked_map("screening", lambda task: self.solve(task, states), tasks)
+            known |= interpolated | dict(zip(tasks, responses, strict=True))
+        return {task: known[task] for task in self.tasks}
 
 
 def image_terms(model: Model, mesh: KMesh, epsilon: Array | None) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """The full KI correction: the cost Π of a whole electron in each distinct orbital, from independent tasks."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,6 +53,12 @@ class WholeElectronProblem:
     def tasks(self) -> dict[WholeTask, int]:
         """Each task with its rough cost."""
         return {WholeTask(i, part): _COSTS[part] for part in self.parts for i in range(len(self.densities.distinct))}
+
+    def next_round(
+        self, missing: Collection[WholeTask], known: Mapping[WholeTask, Response]
+    ) -> tuple[list[WholeTask], dict[WholeTask, Response]]:
+        """As for `ScreeningProblem`, but no task here follows from others."""
+        return list(missing), {}
 
     def prepare_states(self) -> tuple[FrozenElectron, SmallCell | None]:
         frozen = FrozenElectron(self.kohn_sham.model, self.bands, self.orbitals)

@@ -10,6 +10,7 @@ from minikcw.dft.bands import DEGENERATE, require_gap, solve_bands
 from minikcw.koopmans.interpolation import BandInterpolator
 from minikcw.koopmans.search import ZoneSearch
 from minikcw.planewaves.fft import triple
+from minikcw.team import ALONE, Team
 from minikcw.units import Array
 from minikcw.wannier.smooth import NEAR_GAP
 
@@ -39,14 +40,13 @@ class Zone:
     error_near_gap: float
 
 
-def survey_zone(interpolator: BandInterpolator, same_dft: Zone | None = None) -> Zone:
-    """An earlier survey with the same DFT part lends its interpolation errors."""
+def survey_zone(interpolator: BandInterpolator, same_dft: Zone | None = None, team: Team = ALONE) -> Zone:
+    """An earlier survey with the same DFT part lends its interpolation errors. The caller leads the `team`."""
     model, orbitals = interpolator.kohn_sham.model, interpolator.orbitals
     mesh = KMesh(triple([max(2 * n, 4) for n in interpolator.bands.mesh.shape]))
     search = ZoneSearch(interpolator, mesh)
     points = search.points
-    interpolator.matrices(points[0])  # fills its caches before the workers ask for them
-    matrices = np.array(progress.tracked_map("zone survey", interpolator.matrices, points))
+    matrices = team.run(interpolator.survey, points)
     energies = interpolator.hamiltonian.eigenvalues(matrices)
     if interpolator.smooth:  # these are true bands, which may overlap between the mesh points
         require_gap(energies[:, 0], model.num_occupied)
@@ -62,7 +62,7 @@ def survey_zone(interpolator: BandInterpolator, same_dft: Zone | None = None) ->
     if same_dft:
         errors = same_dft.error, same_dft.error_near_gap
     else:
-        errors = _interpolation_error(interpolator, points, energies[:, 0], edges[0])
+        errors = team.run(_interpolation_error, interpolator, points, energies[:, 0], edges[0])
     return Zone(mesh, energies[search.wedge.source], tuple(edges), np.array(widths), *errors)
 
 
@@ -76,7 +76,7 @@ def _edges(search: ZoneSearch, which: int, num_occupied: int) -> Edges:
 
 
 def _interpolation_error(
-    interpolator: BandInterpolator, points: Array, energies: Array, edges: Edges
+    interpolator: BandInterpolator, points: Array, energies: Array, edges: Edges, team: Team
 ) -> tuple[float, float]:
     """The largest differences from DFT bands that are computed from scratch, overall and near the gap.
 
@@ -97,7 +97,8 @@ def _interpolation_error(
             direct = solve_bands(interpolator.kohn_sham, k, count, 1e-4 if interpolator.smooth else 2e-3).energies
         return np.array([direct, interpolator.energies(k)[0, :count]])
 
-    direct, interpolated = np.array(progress.tracked_map("interpolation error", compare, tests)).transpose(1, 0, 2)
+    compared = team.gathered(progress.tracked_map("interpolation error", compare, team.share(tests)))
+    direct, interpolated = np.array(compared).transpose(1, 0, 2)
     errors = np.abs(direct - interpolated)
     near = np.where(np.arange(count) < occupied, direct > edges.vbm - NEAR_GAP, direct < edges.cbm + NEAR_GAP)
     return float(errors.max()), float(errors[near].max(initial=0))

@@ -65,8 +65,7 @@ def _convergence(results: Results) -> str:
             if len(history) > 2:
                 caption = f"{name} of bands {block.bands[0]}–{block.bands[1]}: {history[0]:.3f} to {history[-1]:.3f} Å²"
                 parts.append(_trace(np.abs(np.diff(history)), f"{caption}; change in each of {len(history) - 1} steps"))
-    if results.screening:
-        steps = results.screening.iterations
+    if results.screening and (steps := [count for count in results.screening.iterations if count]):
         caption = f"Screening: {min(steps)} to {max(steps)} steps in each of {len(steps)} tasks (linear scale)"
         parts.append(_trace(np.array(steps * (1 + (len(steps) == 1))), caption, logarithmic=False))
     if results.dielectric and results.dielectric.peak_share is not None:

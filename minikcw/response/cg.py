@@ -7,6 +7,7 @@ import numpy as np
 
 from minikcw.errors import CalculationError
 from minikcw.planewaves.loops import compiled
+from minikcw.team import ALONE, Team
 from minikcw.units import Array
 
 
@@ -61,23 +62,25 @@ def minimise(
     tolerance: float,
     max_iterations: int,
     relative: bool = False,
+    team: Team = ALONE,
 ) -> Minimum:
     """Iterate until the next step would lower E by less than `tolerance` (times |E|, if `relative`).
 
-    Both operators write their result into their second argument. `b` is overwritten.
+    Both operators write their result into their second argument. `b` is overwritten. Each member of the `team` holds
+    its own part of the vectors.
     """
     x, gradient, direction, work = np.zeros_like(b), b, np.zeros_like(b), np.zeros_like(b)
     energy, step, norm = 0.0, 1.0, np.inf
     for iteration in range(max_iterations + 1):
         precondition(gradient, work)
-        previous, norm = norm, dot(gradient, work)
+        previous, norm = norm, team.total(dot(gradient, work))
         if step * norm <= (tolerance * abs(energy) if relative else tolerance) and (iteration or norm < 1e-20):
             return Minimum(x, gradient, energy, step * norm, iteration)
         if iteration == max_iterations or not np.isfinite(norm):
             break
         _combine(direction, norm / previous, work, -1.0)
         apply(direction, work)
-        curvature = dot(direction, work)
+        curvature = team.total(dot(direction, work))
         if curvature <= 0:
             raise UnstableGroundState(
                 "The ground state is unstable: a small change of its orbitals lowers the energy, towards a magnetic "

@@ -17,6 +17,7 @@ from minikcw.response.kernel import Kernel, hxc_kernel
 from minikcw.response.packing import Columns
 from minikcw.response.states import ResponseStates
 from minikcw.response.sternheimer import Sternheimer, Transition
+from minikcw.team import ALONE, Team
 from minikcw.units import Array
 
 _STEP = 1e-4  # 1/bohr, for the derivative of the projectors
@@ -46,20 +47,22 @@ def velocities(model: Model, basis: PlaneWaves, u: Array) -> list[Array]:
     return results
 
 
-def dielectric_tensor(model: Model, ground: GroundState, rpa: bool = False, max_iterations: int = 200) -> Dielectric:
+def dielectric_tensor(
+    model: Model, ground: GroundState, rpa: bool = False, max_iterations: int = 200, team: Team = ALONE
+) -> Dielectric:
     """ε = 1 − (4π/Ω) ⟨r|χ|r⟩, with local fields, on the k-points of the SCF."""
     kohn_sham, label = KohnSham(model, ground.potential), "dielectric tensor"
     progress.advance(label, 0.0)
-    states = list(parallel.map_(lambda bands: ResponseStates.prepare(model, bands), ground.states))
+    states = list(parallel.map_(lambda bands: ResponseStates.prepare(model, bands), team.share(ground.states)))
     transitions = [
         Transition(at_k, at_k, Columns.between(at_k, at_k), weight, axis)
-        for at_k, weight in zip(states, ground.weights, strict=True)
+        for at_k, weight in zip(states, team.share(ground.weights), strict=True)
         for axis in range(3)
     ]
     rotations = model.symmetry.cartesian(model.structure.cell)
     on_grid = partial(
         Sternheimer, kohn_sham, transitions, model.density_basis, model.symmetry, mixing=rotations.transpose(0, 2, 1),
-        shares=16,
+        shares=16, team=team,
     )  # fmt: skip
     coarse, fine = on_grid("coarse"), on_grid("final")
 
@@ -90,9 +93,8 @@ def dielectric_tensor(model: Model, ground: GroundState, rpa: bool = False, max_
         """E_ac = ⟨r_a u|x_c⟩ + ⟨x_a|gradient_c⟩ is the form whose error is second order."""
         return dot(fine.part(position, a), fine.part(x, c)) + dot(fine.part(x, a), fine.part(gradient, c))
 
-    by_k = np.array(
-        [[[element(k + a, k + c) for c in range(3)] for a in range(3)] for k in range(0, len(transitions), 3)]
-    )
+    own = [[[element(k + a, k + c) for c in range(3)] for a in range(3)] for k in range(0, len(transitions), 3)]
+    by_k = np.array(team.gathered(own))
     response = np.mean(rotations @ by_k.sum(axis=0) @ rotations.transpose(0, 2, 1), axis=0)
     tensor = np.eye(3) - 2 * np.pi / model.structure.volume * (response + response.T)
     traces = np.trace(by_k, axis1=1, axis2=2)

@@ -24,6 +24,7 @@ from minikcw.response.cg import Minimum, dot, minimise
 from minikcw.response.kernel import Kernel
 from minikcw.response.packing import Columns, PackedColumns
 from minikcw.response.states import ResponseStates
+from minikcw.team import ALONE, Team
 from minikcw.units import Array
 
 
@@ -69,7 +70,7 @@ class Sternheimer:
 
     Densities and potentials have the shape (components, waves of `basis`). The transitions need cover only the
     k-points that are irreducible under `group`, which mixes the components by `mixing`. They are worked through in
-    `shares` parts, which free workers take up.
+    `shares` parts, which free workers take up. Each member of the `team` brings its own transitions.
     """
 
     def __init__(
@@ -81,10 +82,11 @@ class Sternheimer:
         fineness: Fineness,
         mixing: Array | None = None,
         shares: int = 1,
+        team: Team = ALONE,
     ) -> None:
         model = kohn_sham.model
         self.transitions, self.volume, self.dtype = transitions, model.structure.volume, model.shortcuts.dtype
-        self.shares = np.array_split(np.arange(len(transitions)), min(shares, len(transitions)))
+        self.shares, self.team = np.array_split(np.arange(len(transitions)), min(shares, len(transitions) or 1)), team
         self.components = 1 if mixing is None else mixing.shape[1]
         self.grid, self.potential = kohn_sham.on_grid(self.dtype, fineness)
         self._is_iterated, self.is_coarse = (
@@ -137,7 +139,7 @@ class Sternheimer:
 
     def _add_perturbation(self, fields: FieldMap, potentials: Sequence[Array], result: Array) -> None:
         """result += V·u."""
-        on_grid = [
+        on_grid: list[Array] = [
             fields.potential(potential, self.field_type).astype(self.dtype, copy=False) for potential in potentials
         ]
         self._for_each(
@@ -152,7 +154,7 @@ class Sternheimer:
         return result
 
     def _density(self, on_grid: Array) -> Array:
-        fields = on_grid.real if self.is_real else on_grid
+        fields = self.team.total(on_grid.real if self.is_real else on_grid)
         return self.symmetrise(np.array([self.fields.density(field) for field in fields])) * (1 / self.volume)
 
     def _induced(self, kernel: Kernel, densities: Array) -> Array:
@@ -178,9 +180,9 @@ class Sternheimer:
                     add_local(out, own, self._at_end[i], self.potential)
             return density
 
-        if kernel and self._is_iterated:
+        if kernel and self._is_iterated and self.transitions:
             self._occupied(0)  # before the workers ask for it
-        on_grid = sum(parallel.map_(work_through, self.shares), np.zeros((), self.dtype))
+        on_grid: Array = sum(parallel.map_(work_through, self.shares), np.zeros((), self.dtype))
         if kernel:
             self._add_perturbation(self.fields, list(self._induced(kernel, self._density(on_grid))), result)
 
@@ -191,7 +193,8 @@ class Sternheimer:
     def minimise(
         self, kernel: Kernel | None, b: Array, tolerance: float, max_iterations: int, relative: bool = False
     ) -> Minimum:
-        return minimise(partial(self.apply, kernel), self.precondition, b, tolerance, max_iterations, relative)
+        apply = partial(self.apply, kernel)
+        return minimise(apply, self.precondition, b, tolerance, max_iterations, relative, self.team)
 
     def gradient(self, kernel: Kernel | None, x: Array, b: Array) -> Array:
         self.apply(kernel, x, result := self.zeros())
@@ -210,6 +213,7 @@ class Sternheimer:
             for channel, x in enumerate(sets):
                 t.apply_nonlocal_and_kinetic(x, work)
                 energies[channel] += dot(x, work)
+        energies = self.team.total(energies)
         for channel, (kernel, perturbation) in enumerate(zip(kernels, potentials, strict=True)):
             density = self._density(on_grid[channel, None])
             energies[channel] += self.volume * np.vdot(density, 2 * perturbation + self._induced(kernel, density)).real

@@ -1,26 +1,36 @@
-"""Running the tasks of the screening and of the whole electrons on this process's workers, and on other MPI ranks.
+"""Sharing work among MPI ranks: the k-points of a stage, and the tasks of the screening and of the whole electrons.
 
-Rank 0 does every other stage, and alone reads and writes files. The other ranks wait in `serve`.
+Rank 0 leads the calculation, and alone reads and writes files. The other ranks wait in `serve` until it calls them.
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache
+from typing import Any, TypeVar
 
 from minikcw import machine, parallel
 from minikcw.errors import InputError
 from minikcw.koopmans.screening import Response, ScreeningProblem
 from minikcw.koopmans.whole import WholeElectronProblem
+from minikcw.team import Team
 
+T = TypeVar("T")
 Problem = ScreeningProblem | WholeElectronProblem
 Task = Any  # of either
 
-_WAKE, _RESPONSE = 1, 2
+_WAKE, _RESPONSE, _TASKS = 1, 2, 3
+
+
+def _wait_until(is_ready: Callable[[], bool]) -> None:
+    """Waits without spinning, so that the cores stay free for ranks that have work."""
+    pause = 2e-5
+    while not is_ready():
+        time.sleep(pause := min(1.2 * pause, 0.01))
 
 
 @dataclass(frozen=True)
-class Ranks:
+class Ranks(Team):
     communicator: Any
     on_this_machine: int
     cores: int = 1  # this rank's share
@@ -34,10 +44,33 @@ class Ranks:
             self.communicator.send(more_work, dest=rank, tag=_WAKE)
 
     def receive(self, tag: int) -> Any:
-        """Waits without spinning, so that the cores stay free for ranks that have work."""
-        while not self.communicator.iprobe(tag=tag):
-            time.sleep(0.01)
+        _wait_until(lambda: self.communicator.iprobe(tag=tag))
         return self.communicator.recv(tag=tag)
+
+    def start_others(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.wake(more_work=True)
+        self.communicator.bcast((function, arguments))
+
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        self.start_others(function, *arguments)
+        return function(*arguments, team=self)
+
+    def _meet(self) -> Any:
+        _wait_until(self.communicator.Ibarrier().Test)
+        return self.communicator
+
+    def share(self, items: Iterable[T]) -> list[T]:
+        return list(items)[self.communicator.rank :: self.communicator.size]
+
+    def gathered(self, results: Sequence[T]) -> list[T]:
+        shares = self._meet().allgather(list(results))
+        return [shares[i % len(shares)][i // len(shares)] for i in range(sum(map(len, shares)))]
+
+    def total(self, value: T) -> T:
+        return self.agreed(self._meet().reduce(value))
+
+    def agreed(self, value: T) -> T:
+        return self._meet().bcast(value)
 
 
 def mpi_ranks() -> Ranks | None:
@@ -74,34 +107,59 @@ def deal(costs: dict[Task, int], hands: int) -> list[list[Task]]:
     return shares
 
 
-def _solve_here(problem: Problem, tasks: Sequence[Task]) -> Iterator[tuple[Task, Response]]:
-    states: Any = problem.prepare_states() if tasks else None
-    return parallel.as_finished(lambda task: (task, problem.solve(task, states)), tasks)
+def _solver(problem: Problem) -> Callable[[Sequence[Task]], Iterator[tuple[Task, Response]]]:
+    """Solves tasks on this process's workers. The states are prepared once, when the first task comes."""
+    prepared: Callable[[], Any] = cache(problem.prepare_states)
+
+    def solve(tasks: Sequence[Task]) -> Iterator[tuple[Task, Response]]:
+        states: Any = prepared() if tasks else None
+        return parallel.as_finished(lambda task: (task, problem.solve(task, states)), tasks)
+
+    return solve
 
 
 def solve_tasks(
-    problem: Problem, tasks: Sequence[Task], ranks: Ranks | None, record: Callable[[Task, Response], None]
+    problem: Problem,
+    tasks: Sequence[Task],
+    ranks: Ranks | None,
+    record: Callable[[Task, Response], None],
+    more: Callable[[], Sequence[Task]] = list,
 ) -> None:
-    """Calls `record` with each response as it comes in."""
-    waiting = 0
-    if ranks and tasks:
-        shares = deal({task: problem.tasks[task] for task in tasks}, ranks.communicator.size)
-        ranks.wake(more_work=True)
-        ranks.communicator.bcast((replace(problem), shares))
-        tasks, waiting = shares[0], len(tasks) - len(shares[0])
-    for finished in _solve_here(problem, tasks):
-        record(*finished)
-        while ranks and waiting and ranks.communicator.iprobe(tag=_RESPONSE):
+    """Calls `record` with each response as it comes in, and after the last one asks for `more` tasks."""
+    if not tasks:
+        return
+    solve, helpers = _solver(problem), range(1, ranks.communicator.size if ranks else 1)
+    if ranks:
+        ranks.start_others(_help_solving, replace(problem))
+    while True:
+        own, *others = deal({task: problem.tasks[task] for task in tasks}, 1 + len(helpers))
+        for rank, share in zip(helpers, others, strict=True):
+            assert ranks
+            ranks.communicator.send(share if tasks else None, dest=rank, tag=_TASKS)
+        if not tasks:
+            return
+        waiting = len(tasks) - len(own)
+        for finished in solve(own):
+            record(*finished)
+            while ranks and waiting and ranks.communicator.iprobe(tag=_RESPONSE):
+                record(*ranks.receive(_RESPONSE))
+                waiting -= 1
+        while ranks and waiting:
             record(*ranks.receive(_RESPONSE))
             waiting -= 1
-    while ranks and waiting:
-        record(*ranks.receive(_RESPONSE))
-        waiting -= 1
+        tasks = more()
+
+
+def _help_solving(problem: Problem, team: Ranks) -> None:
+    solve = _solver(problem)
+    while (tasks := team.receive(_TASKS)) is not None:
+        for finished in solve(tasks):
+            team.communicator.send(finished, dest=0, tag=_RESPONSE)
 
 
 def serve(ranks: Ranks) -> None:
     """What the ranks other than 0 do, until rank 0 sends them home."""
     while ranks.receive(_WAKE):
-        problem, shares = ranks.communicator.bcast(None)
-        for finished in _solve_here(problem, shares[ranks.communicator.rank]):
-            ranks.communicator.send(finished, dest=0, tag=_RESPONSE)
+        function, arguments = ranks.communicator.bcast(None)
+        function(*arguments, team=ranks)
+        del arguments

@@ -55,7 +55,7 @@ def run_on_ranks(
     alone: bool = False,
     **changes: Any,
 ) -> Result | None:
-    """Like `run`, but under an MPI launcher all ranks share the screening, and only rank 0 gets the result."""
+    """Like `run`, but under an MPI launcher all ranks share the work, and only rank 0 gets the result."""
     ranks = None if alone else mpi_ranks()
     if ranks is None:
         return _run(source, out, workers, stop_after, changes, painter=painter)
@@ -70,6 +70,7 @@ def run_on_ranks(
         return result
     except BaseException as error:  # the other ranks would wait for ever
         message = f"minikcw: {error}" if isinstance(error, MinikcwError) else traceback.format_exc()
+        time.sleep(0 if ranks.is_root else 1)  # an error that all ranks meet is told once
         print(f"{message} (rank {ranks.communicator.rank})", file=sys.stderr, flush=True)
         time.sleep(0.2)  # for the launcher to pass that on
         ranks.communicator.Abort(getattr(error, "exit_status", 1))

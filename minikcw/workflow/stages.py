@@ -29,6 +29,7 @@ from minikcw.koopmans.zone import Zone, survey_zone
 from minikcw.response.dielectric import Dielectric, dielectric_tensor
 from minikcw.response.kernel import HxcKernel, hxc_kernel
 from minikcw.response.peak import MissedPeak, missed_peak
+from minikcw.team import ALONE
 from minikcw.units import Array
 from minikcw.wannier.character import Description, describe
 from minikcw.wannier.orbitals import Orbitals, canonical_orbitals, wannier_orbitals
@@ -76,7 +77,7 @@ class Stages:
 
     def __init__(self, plan: Plan, checkpoint: Checkpoint | None = None, ranks: Ranks | None = None) -> None:
         self.plan, self.model, self.ranks = plan, plan.model, ranks
-        self.checkpoint = checkpoint or Checkpoint(None)
+        self.checkpoint, self.team = checkpoint or Checkpoint(None), ranks or ALONE
         self.seconds: dict[str, float] = {}
         self._solved: dict[Any, Response] = {}
         self._dft_between: dict[bytes, Array] = {}
@@ -130,7 +131,7 @@ class Stages:
         dft = self.plan.settings.dft
         return self._step(
             "scf", "ground_state", [], [points, weights, *["no stars"] * (not dft.scf_stars)], GroundState,
-            lambda: scf(self.model, points, weights, dft.max_iterations, dft.scf_stars),
+            lambda: self.team.run(scf, self.model, points, weights, dft.max_iterations, dft.scf_stars),
         )  # fmt: skip
 
     @cached_property
@@ -145,7 +146,7 @@ class Stages:
             return None
 
         def compute() -> Dielectric:
-            return dielectric_tensor(self.model, self.ground_state, given.rpa, given.max_iterations)
+            return self.team.run(dielectric_tensor, self.model, self.ground_state, given.rpa, given.max_iterations)
 
         return self._step("dielectric", "dielectric", ["ground_state"], given.rpa, Dielectric, compute)
 
@@ -154,7 +155,7 @@ class Stages:
         mesh, count = self.plan.mesh, self.plan.computed_bands
         return self._step(
             "nscf", "bands", ["ground_state"], [mesh.shape, count], MeshBands,
-            lambda: bands_on_mesh(self.kohn_sham, mesh, count, self.ground_state.states),
+            lambda: self.team.run(bands_on_mesh, self.kohn_sham, mesh, count, self.ground_state.states),
         )  # fmt: skip
 
     @cached_property
@@ -384,8 +385,9 @@ class Stages:
     def zone(self) -> Zone:
         needs, smooth = ["ground_state", "bands", "orbitals", "hamiltonian"], self.plan.settings.bands.smooth
         return self._step(
-            "interpolation", "zone", needs, smooth, Zone, lambda: survey_zone(self.interpolator, self._earlier_zone)
-        )
+            "interpolation", "zone", needs, smooth, Zone,
+            lambda: survey_zone(self.interpolator, self._earlier_zone, self.team),
+        )  # fmt: skip
 
     @cached_property
     def edge_details(self) -> EdgeDetails:
@@ -411,5 +413,6 @@ class Stages:
 
         inputs = [points, self.plan.settings.bands.smooth]
         return self._step(
-            "interpolation", "path", needs, inputs, PathEnergies, lambda: PathEnergies(self.interpolator.along(points))
-        )
+            "interpolation", "path", needs, inputs, PathEnergies,
+            lambda: PathEnergies(self.team.run(self.interpolator.along, points)),
+        )  # fmt: skip

@@ -25,22 +25,35 @@ class SavedTasks:
 
     def responses(self, densities: Collection[int] | None = None) -> dict[Any, Response]:
         """Of the tasks of some of the distinct densities, or of all."""
-        tasks = {t: cost for t, cost in self.problem.tasks.items() if densities is None or t.density in densities}
+        tasks: dict[Any, int] = {
+            t: cost for t, cost in self.problem.tasks.items() if densities is None or t.density in densities
+        }
         for task in tasks:
             if task not in self.solved and (saved := self.checkpoint.load(*self.entry(task), Response)):
                 self.solved[task] = saved
-        missing = {task: cost for task, cost in tasks.items() if task not in self.solved}
+        planned: set[Any] = set()
 
-        def report() -> None:
-            done = sum(cost for task, cost in missing.items() if task in self.solved) / sum(missing.values())
-            progress.advance(self.label, done, f"{len(tasks.keys() & self.solved.keys())}/{len(tasks)} tasks")
-
-        def record(task: Any, response: Response) -> None:
+        def keep(task: Any, response: Response) -> None:
             self.checkpoint.save(*self.entry(task), response)
             self.solved[task] = response
+
+        def report() -> None:
+            done = sum(tasks[task] for task in planned & self.solved.keys()) / sum(tasks[task] for task in planned)
+            progress.advance(self.label, done, f"{len(planned & self.solved.keys())}/{len(planned)} tasks")
+
+        def record(task: Any, response: Response) -> None:
+            keep(task, response)
             report()
 
-        if missing:
-            report()
-        solve_tasks(self.problem, list(missing), self.ranks, record)
+        def next_round() -> list[Any]:
+            own = {task: self.solved[task] for task in tasks if task in self.solved}
+            wanted, interpolated = self.problem.next_round([task for task in tasks if task not in own], own)
+            for task, response in interpolated.items():
+                keep(task, response)
+            if wanted:
+                planned.update(wanted)
+                report()
+            return wanted
+
+        solve_tasks(self.problem, next_round(), self.ranks, record, next_round)
         return {task: self.solved[task] for task in tasks}
