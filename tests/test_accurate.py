@@ -130,7 +130,7 @@ def test_the_bar_of_each_method_covers_two_errors_in_three():
     for kind, bars in METHOD_ERRORS.items():
         for method, bar in bars.items():
             errors = benchmark["errors"](rows, kind, method)
-            assert len(errors) >= 8
+            assert len(errors) == len(benchmark["REFERENCES"][kind])
             assert bar == pytest.approx(np.quantile(np.abs(errors), 2 / 3), abs=0.01)
 
 

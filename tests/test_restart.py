@@ -169,7 +169,7 @@ def test_an_interrupted_run_resumes_with_the_same_numbers(longer, tmp_path, how,
 
 
 ON_RANKS = {
-    "many k": silicon(kmesh=[3, 3, 2], dft={"scf_kmesh": [4, 4, 4]}, bands={"smooth": True}),
+    "many k": silicon(dft={"scf_kmesh": [3, 3, 3]}, bands={"smooth": True}),
     "one k": silicon(kmesh=[1, 1, 2], dft={"scf_kmesh": [1] * 3, "scf_kshift": [1] * 3}, wannier={"blocks": [VALENCE]}),
 }
 TELLING = """

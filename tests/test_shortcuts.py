@@ -1,6 +1,6 @@
 """No shortcut may change α."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +8,9 @@ import pytest
 from systems import FCC, REFERENCE, VALENCE, alphas, aluminium_phosphide, silicon, wurtzite_alp
 
 import minikcw
+from minikcw.dft.bands import solve_bands
+from minikcw.dft.hamiltonian import KohnSham
+from minikcw.planewaves.real import RealFunctions
 from minikcw.quadrature import Quadrature
 from minikcw.response.packing import fewest_columns
 from minikcw.response.states import ResponseStates
@@ -60,6 +63,18 @@ def test_symmetry_packs_the_bands_into_fewer_columns():
     at_gamma = ResponseStates.prepare(stages.model, stages.bands.at(0))
     columns = fewest_columns(at_gamma, at_gamma, stages.densities.distinct[0].group)
     assert columns.occupied.shape[1] <= stages.model.num_occupied / 2
+
+
+@pytest.mark.parametrize("k", [(0, 0, 0), (0.5, 0, 0.5), (0.5, 0.25, 0)])
+def test_states_are_real_where_k_is_its_own_opposite(k):
+    stages = default("no symmetry").stages
+    plain = KohnSham(replace(stages.model, shortcuts=Shortcuts(real_states=False)), stages.kohn_sham.potential)
+    states, expected = (solve_bands(h, np.array(k), 7) for h in (stages.kohn_sham, plain))
+    assert states.energies == pytest.approx(expected.energies, abs=1e-10)
+    assert abs(states.coefficients.conj().T @ expected.coefficients) == pytest.approx(np.eye(7), abs=1e-4)
+    real = RealFunctions.within(states.basis)
+    assert (real is None) == (0.25 in k)
+    assert real is None or abs(real.parts(states.coefficients)[:, 1::2]).max() < 1e-14
 
 
 def test_bands_between_the_mesh_points_do_not_depend_on_where_they_start():

@@ -42,6 +42,8 @@ def test_the_compiled_functionals_equal_the_readable_ones(tiny, functional):
     remainder = Remainder(xc.functional, model.structure.cell, ground)
 
     (before, at_rest), (after, moved) = (xc.evaluate_polarised(*(half + s * smooth)) for s in (0, scale))
+    assert xc.evaluate(2 * half)[0] == pytest.approx(before, rel=1e-12)
+    assert xc.evaluate(2 * half)[1] == pytest.approx(at_rest[0], abs=1e-12)
     energy, potentials = remainder(scale * values)
     assert energy == pytest.approx(after - before - xc.volume * np.vdot(at_rest, scale * smooth).real, rel=1e-5)
     assert [basis.from_real(v) for v in potentials] == pytest.approx(moved - at_rest, abs=1e-8)

@@ -15,6 +15,7 @@ from minikcw.dft.projectors import NonlocalPotential
 from minikcw.errors import CalculationError, InputError
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.lanes import LANES
+from minikcw.planewaves.real import RealFunctions
 from minikcw.team import ALONE, Team
 from minikcw.units import HARTREE_EV, Array
 
@@ -75,9 +76,14 @@ def refine(
         shortcuts.dtype if tolerances.min() ** (0.5 if in_energy else 1) >= _SINGLE_PRECISION_LIMIT else np.complex128
     )
     projectors = (projectors or NonlocalPotential.at(kohn_sham.model, basis)).astype(dtype)
-    hamiltonian, rough = (kohn_sham.at(basis, *kind, projectors) for kind in ((dtype, coarse), (shortcuts.dtype, True)))
-    energies, coefficients, converged = davidson(hamiltonian, guess, tolerances, max_iterations, rough, in_energy)
-    return BlochStates(basis, coefficients, energies), converged
+    real = RealFunctions.within(basis) if shortcuts.real_states else None
+    hamiltonian, rough = (
+        replace(kohn_sham.at(basis, *kind, projectors), real=real)
+        for kind in ((dtype, coarse), (shortcuts.dtype, True))
+    )
+    start = real.spanning(guess.astype(dtype, copy=False)) if real else guess
+    energies, states, converged = davidson(hamiltonian, start, tolerances, max_iterations, rough, in_energy)
+    return BlochStates(basis, real.coefficients(states) if real else states, energies), converged
 
 
 def solve_bands(

@@ -28,7 +28,7 @@ class Dual:
         return Dual(self.value * other, self.slope * other)
 
     def __pow__(self, exponent: float) -> "Dual":
-        lower = self.value ** (exponent - 1)
+        lower = 1 / self.value**0.5 if exponent == 0.5 else self.value ** (exponent - 1)  # a square root is quick
         return Dual(lower * self.value, exponent * lower * self.slope)
 
     __radd__ = __add__

@@ -6,16 +6,20 @@ corrections need not be exact, so a rough Hamiltonian, on a coarse grid and in s
 
 import numpy as np
 
-from minikcw.dft.hamiltonian import Hamiltonian, overlap
+from minikcw.dft.hamiltonian import Hamiltonian
 from minikcw.planewaves.algebra import combine, combined, projections
 from minikcw.planewaves.bandgrid import padded
-from minikcw.planewaves.lanes import LANES
 from minikcw.planewaves.loops import column_products, compiled, mix_columns
 from minikcw.units import Array
 
 _ROUGHNESS = 0.02  # the share of a correction that the rough Hamiltonian gets wrong
 _MARGIN = 0.05  # of the squared tolerance, at which the conjugate gradients aim
 _INNER_ITERATIONS = 10
+
+
+def _products(left: Array, right: Array) -> Array:
+    """left† · right, for further work in double precision."""
+    return projections(left, right).astype(np.result_type(left, float))
 
 
 def _whitening(gram: Array, dtype: type) -> tuple[Array, float]:
@@ -28,14 +32,14 @@ def _whitening(gram: Array, dtype: type) -> tuple[Array, float]:
 
 def orthonormalised(vectors: Array) -> Array:
     """An orthonormal basis of the columns' span. Directions that are lost in rounding are dropped."""
-    transform, least = _whitening(overlap(vectors, vectors).astype(complex), vectors.dtype.type)
+    transform, least = _whitening(_products(vectors := np.ascontiguousarray(vectors), vectors), vectors.dtype.type)
     return orthonormalised(combined(vectors, transform)) if least < 1e-2 else combined(vectors, transform)
 
 
 def _ritz(hamiltonian: Hamiltonian, guess: Array, count: int) -> tuple[Array, Array, Array]:
     """The lowest levels within the span of the guess, their states, and H on those."""
     states: Array = np.ascontiguousarray(guess, hamiltonian.dtype)
-    transform, least = _whitening(projections(states, states).astype(complex), hamiltonian.dtype)
+    transform, least = _whitening(_products(states, states), hamiltonian.dtype)
     if least < 1e-2:
         states = orthonormalised(combined(states, transform))
         transform = np.eye(states.shape[1])
@@ -67,24 +71,27 @@ def davidson(
         excess = norms / (np.sqrt(tolerances) if in_energy else tolerances)
         if (done := bool(excess.max() <= 1)) or iteration == max_iterations:
             return energies, states, done
-        active = _neediest(excess)
+        active = _neediest(excess, hamiltonian.lanes)
         unit_residuals = residuals.take(active, axis=1) * (1 / norms[active]).astype(states.real.dtype)
         goals = _MARGIN / excess[active] ** 2
         new: Array = _corrections(rough or hamiltonian, states, energies, active, unit_residuals, goals).astype(dtype)
-        coupling = projections(residuals, new).astype(complex)
+        coupling = _products(residuals, new)
         gains = coupling[active, np.arange(len(active))].real * norms[active]
         if in_energy and np.all(_ROUGHNESS * gains <= tolerances[active]):
-            shift = np.zeros((count, count), complex)
+            shift = np.zeros((count, count), coupling.dtype)
             shift[:, active] = coupling * norms[active]
             energies, vectors = np.linalg.eigh(np.diag(energies) - (shift + shift.conj().T) / 2)
             states = combined(states, vectors)
             combine(states, states, new, (-norms[active, None] * vectors[active]).astype(dtype))
             return energies, states, True
-        h_new = hamiltonian(new)
 
         # Rayleigh–Ritz, with the corrections made orthonormal to the states, and to each other, in the small matrices.
-        inside = projections(states, new).astype(complex)
-        transform = _whitening(projections(new, new) - inside.conj().T @ inside, np.complex64)[0]
+        inside, transform, least = _beside(states, new)
+        if least < 1e-3 or np.linalg.norm(inside @ transform, axis=0).max() > 3:  # that would magnify rounding errors
+            combine(new, new, states, -inside.astype(dtype))
+            new = combined(new, transform)
+            (inside, transform, _), coupling = _beside(states, new), _products(residuals, new)
+        h_new = hamiltonian(new)
         outer = projections(new, h_new) - inside.conj().T @ (energies[:, None] * inside + coupling)
         outer = transform.conj().T @ (outer - coupling.conj().T @ inside) @ transform
         coupling = coupling @ transform
@@ -97,9 +104,15 @@ def davidson(
     raise AssertionError("the last iteration returns")
 
 
-def _neediest(excess: Array) -> Array:
+def _beside(states: Array, new: Array) -> tuple[Array, Array, float]:
+    """The amounts of the states in the new vectors, and `_whitening` of the rest."""
+    inside = _products(states, new)
+    return inside, *_whitening(projections(new, new) - inside.conj().T @ inside, np.complex64)
+
+
+def _neediest(excess: Array, lanes: int) -> Array:
     """The columns above 1, and the next ones, to fill the lanes of the transforms."""
-    return np.sort(np.argsort(-excess)[: -(-np.count_nonzero(excess > 1) // LANES) * LANES])
+    return np.sort(np.argsort(-excess)[: -(-np.count_nonzero(excess > 1) // lanes) * lanes])
 
 
 def _corrections(
@@ -109,7 +122,7 @@ def _corrections(
 
     The lift keeps x away from the states c themselves. `goals` are the ⟨residual|damping|residual⟩ that may be left.
     """
-    count, states, residuals = len(active), states.astype(h.dtype, copy=False), padded(residuals, h.dtype)
+    count, states, residuals = len(active), states.astype(h.dtype, copy=False), padded(residuals, h.dtype, h.lanes)
     active, goals = np.resize(active, residuals.shape[1]), np.resize(goals, residuals.shape[1])
     own = np.maximum(column_products(states, h.kinetic[:, None] * states), 0.5)
     levels, open_columns, norm = energies[active], np.arange(len(active)), np.ones(len(active))
@@ -120,7 +133,7 @@ def _corrections(
         previous, norm = norm, column_products(residuals, damped) + 1e-30
         if not iteration:
             goals = np.maximum(goals, _ROUGHNESS**2 * norm)
-        elif len(kept := _neediest(norm / goals[open_columns])) < len(open_columns):
+        elif len(kept := _neediest(norm / goals[open_columns], h.lanes)) < len(open_columns):
             solutions[:, open_columns] = x
             open_columns, norm, previous = open_columns[kept], norm[kept], previous[kept]
             x, direction, residuals, damped = (array.take(kept, axis=1) for array in (x, direction, residuals, damped))
@@ -142,8 +155,9 @@ def _corrections(
 @compiled
 def _damped(residuals: Array, kinetic: Array, own: Array) -> Array:
     """About (H − ε)⁻¹: damped where the kinetic energy is above the band's own."""
-    result, scales = np.empty_like(residuals), np.repeat(own, 2).astype(kinetic.dtype)
+    result = np.empty_like(residuals)
     source, target = residuals.view(kinetic.dtype), result.view(kinetic.dtype)
+    scales = np.repeat(own, source.shape[1] // len(own)).astype(kinetic.dtype)
     for g in range(len(kinetic)):
         for n in range(len(scales)):
             target[g, n] = source[g, n] / np.sqrt(scales[n] * scales[n] + kinetic[g] * kinetic[g])

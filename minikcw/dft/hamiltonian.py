@@ -12,6 +12,7 @@ from minikcw.planewaves.algebra import projections
 from minikcw.planewaves.bandgrid import BandGrid, FieldMap, padded, real_type
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.lanes import LANES
+from minikcw.planewaves.real import RealFunctions
 from minikcw.planewaves.transforms import Placement
 from minikcw.units import Array
 
@@ -31,17 +32,34 @@ class Hamiltonian:
     potential: Array
     grid: BandGrid
     placement: Placement
+    real: RealFunctions | None = None  # if given, the bands are real functions in that form
 
     @property
     def dtype(self) -> type:
-        return np.result_type(self.kinetic, np.complex64).type
+        return (self.kinetic.dtype if self.real else np.result_type(self.kinetic, np.complex64)).type
 
-    def _apply(self, bands: Array, energies: Array) -> Array:
-        count, bands = bands.shape[1], padded(bands)
+    @property
+    def lanes(self) -> int:
+        """So many bands cost no more than one."""
+        return 2 * LANES if self.real else LANES
+
+    def _on_waves(self, bands: Array, energies: Array) -> Array:
         result = np.empty_like(bands)
         loops.kinetic_term(result, bands, self.kinetic, np.resize(energies, bands.shape[1]))
         self.projectors.add_to(result, bands)
         add_local(result, bands, self.placement, self.potential)
+        return result
+
+    def _apply(self, bands: Array, energies: Array) -> Array:
+        count, filled = bands.shape[1], padded(bands, lanes=self.lanes)
+        if not self.real:
+            return np.ascontiguousarray(self._on_waves(filled, energies)[:, :count])
+        sizes = (
+            np.sqrt(loops.column_products(filled, filled)) + 1e-30
+        )  # a large band's rounding would swamp its partner
+        waves = self.real.paired(filled * (1 / sizes).astype(filled.dtype))
+        result = self.real.parts(self._on_waves(waves, np.zeros(1)))
+        loops.mix_columns(result, sizes, filled, -np.resize(energies, len(sizes)))
         return np.ascontiguousarray(result[:, :count])
 
     def __call__(self, bands: Array, energies: Array | None = None) -> Array:
@@ -49,7 +67,7 @@ class Hamiltonian:
         levels = np.zeros(bands.shape[1]) if energies is None else energies
         if parallel.worker_count() == 1:
             return self._apply(bands, levels)
-        step = LANES * (1 + bands.shape[1] // 32)
+        step = self.lanes * (1 + bands.shape[1] // 32)
         shares = [slice(first, first + step) for first in range(0, bands.shape[1], step)]
         return np.hstack(list(parallel.map_(lambda share: self._apply(bands[:, share], levels[share]), shares)))
 

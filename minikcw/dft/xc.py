@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 
 from minikcw.dft.dual import derivative, second_derivative
-from minikcw.dft.functionals import Functional
-from minikcw.dft.xc_loops import EMPTY, NO_GRADIENT
+from minikcw.dft.functionals import FUNCTIONALS, Functional
+from minikcw.dft.xc_loops import EMPTY, NO_GRADIENT, xc_unpolarised
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import Array, Triple
 
@@ -71,18 +71,26 @@ class ExchangeCorrelation:
         grad_n = gradient(self.basis, density, self.grid, float) * counts
         return n, sign, np.sum(grad_n**2, axis=0), grad_n, counts
 
-    def _energy_and_potential(self, energy_density: Any, density: Array, *zeta: Array) -> tuple[float, Array]:
+    def _integrated(self, sign: Array, grad_n: Any, e: Array, by_n: Array, by_sigma: Any) -> tuple[float, Array]:
         """E = ∫ e(n, σ) and v = ∂e/∂n − ∇·(2 ∂e/∂σ ∇n)."""
-        n, sign, sigma, grad_n, _ = self._on_grid(density)
-        e, local = derivative(energy_density, [n, sigma, *zeta], 0)
-        potential = self.basis.from_real(local * np.abs(sign))
+        potential = self.basis.from_real(by_n * np.abs(sign))
         if grad_n is not None:
-            potential -= divergence(self.basis, 2 * derivative(energy_density, [n, sigma, *zeta], 1)[1] * grad_n)
-        return float(self.volume * np.mean(e * sign)), potential
+            potential -= divergence(self.basis, 2 * by_sigma * grad_n)
+        return float(self.volume * np.vdot(e, sign) / e.size), potential
+
+    def _energy_and_potential(self, energy_density: Any, density: Array, *zeta: Array) -> tuple[float, Array]:
+        n, sign, sigma, grad_n, _ = self._on_grid(density)
+        e, by_n = derivative(energy_density, [n, sigma, *zeta], 0)
+        by_sigma = None if grad_n is None else derivative(energy_density, [n, sigma, *zeta], 1)[1]
+        return self._integrated(sign, grad_n, e, by_n, by_sigma)
 
     def evaluate(self, density: Array) -> tuple[float, Array]:
         """E_xc and v_xc of an unpolarised valence density."""
-        return self._energy_and_potential(self.functional.energy, density + self.core)
+        if self.functional not in FUNCTIONALS.values():  # only those are compiled
+            return self._energy_and_potential(self.functional.energy, density + self.core)
+        n, sign, sigma, grad_n, _ = self._on_grid(density + self.core)
+        values = xc_unpolarised(n.ravel(), np.zeros(0) if grad_n is None else sigma.ravel(), self.functional.constants)
+        return self._integrated(sign, grad_n, *values.reshape(3, *n.shape))
 
     def evaluate_polarised(self, up: Array, down: Array) -> tuple[float, Array]:
         """E_xc and the two potentials (v↑, v↓). Each spin gets half the core density."""

@@ -1,4 +1,4 @@
-"""The spin-polarised functionals and their derivatives, compiled for grids of millions of points.
+"""The functionals and their derivatives, compiled for grids of millions of points.
 
 `dft.functionals` has the same formulas in a form that is easier to read, and a test holds the two equal.
 """
@@ -92,6 +92,23 @@ def _correlation(n: float, zeta: float, sigma: float, constants: Constants) -> t
         by_zeta * (1 + by_local) + phi_slope / phi * (3 * h - 3 * local * by_local - 2 * t2 * by_t2),
         n * by_t2 * per_sigma,
     )
+
+
+@compiled
+def xc_unpolarised(n: Array, sigma: Array, constants: Constants) -> Array:
+    """e, ∂e/∂n and ∂e/∂σ at each point. Without gradient terms, `sigma` is empty."""
+    values = np.zeros((3, len(n)))
+    for r in range(len(n)):
+        energy, by_n, by_sigma = _exchange(n[r], sigma[r] if len(sigma) else 0.0, constants[2])
+        if len(sigma):
+            per_electron, change, _, more = _correlation(n[r], 0.0, sigma[r], constants)
+            values[2, r] = by_sigma + more
+        else:
+            rs = -0.75 * (9 / (4 * np.pi**2)) ** (1 / 3) * n[r] / energy  # Slater's energy has the cube root
+            fit = _perdew_zunger(rs, PERDEW_ZUNGER[0]) if constants[0] else _perdew_wang(rs, PERDEW_WANG[0])
+            per_electron, change = fit[0], -rs / 3 * fit[1]
+        values[0, r], values[1, r] = energy + n[r] * per_electron, by_n + per_electron + change
+    return values
 
 
 @compiled

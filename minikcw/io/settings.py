@@ -192,6 +192,7 @@ class ShortcutSettings(Section):
     supercell: bool = True
     packed_bands: bool = True
     nearby_states: bool = True
+    real_states: bool = True
     sampled_q: bool = True
 
 

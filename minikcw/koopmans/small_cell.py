@@ -1,8 +1,6 @@
 """A small supercell with real orbitals, in which the relaxation around a whole electron is worked out.
 
-Its plane waves K are those of a few k-points, one block of rows for each, and come in pairs ±K. A real function is
-held as the real numbers Re c(K) − Im c(K), which keep scalar products. Two such columns, read as one complex column,
-are the function f + i·g, so they go through every real operator together.
+Its plane waves are those of a few k-points, one block of rows for each. Orbitals are held as in `planewaves.real`.
 """
 
 from collections.abc import Iterator
@@ -26,6 +24,7 @@ from minikcw.planewaves import loops, transforms
 from minikcw.planewaves.bandgrid import FieldMap, add_density, in_real_space, padded, real_type
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.lanes import LANES
+from minikcw.planewaves.real import RealFunctions
 from minikcw.response.packing import shifts
 from minikcw.response.sternheimer import precondition
 from minikcw.units import BOHR_ANGSTROM, Array, Triple
@@ -66,16 +65,6 @@ def _twist(bands: MeshBands, reciprocal: Array, small: KMesh, num_occupied: int)
     return max(map(np.array, product(*choices)), key=least_gap)
 
 
-@loops.compiled
-def _mix(source: Array, mirror: Array, factor: complex, target: Array) -> None:
-    """target(K) = factor·source(K) + factor*·source(−K)."""
-    own, other = source.dtype.type(factor), source.dtype.type(np.conj(factor))
-    for g in range(len(source)):
-        here, there, out = source[g], source[mirror[g]], target[g]
-        for n in range(len(out)):
-            out[n] = own * here[n] + other * there[n]
-
-
 @dataclass(frozen=True, eq=False)
 class _Block:
     rows: slice
@@ -98,8 +87,9 @@ class SmallCell:
         big = supercell_model(model, small)
         waves = np.vstack([(b.states.basis.miller + b.states.basis.k) * shape for b in self.blocks])
         basis = PlaneWaves(big.structure.reciprocal, twist, np.rint(waves - twist).astype(np.int32))
-        opposite = PlaneWaves(basis.reciprocal, -twist, -basis.miller).relabelled(twist)
-        self._mirror = basis.take_from(opposite, np.arange(len(basis))[:, None])[:, 0]
+        functions = RealFunctions.within(basis)
+        assert functions
+        self._real_parts, self.waves = functions.parts, functions.paired
         self.volume, self.grid = big.structure.volume, big.band_grid(fineness)
         self.placement = self.grid.place(basis, self.dtype)
 
@@ -135,12 +125,6 @@ class SmallCell:
                 known: Array = np.ascontiguousarray(member.coefficients, self.dtype)
                 yield _Block(slice(start, start := start + len(basis)), member, known, projectors)
 
-    def _real_parts(self, columns: Array) -> Array:
-        """The real and the imaginary part of each function, side by side, from its Fourier coefficients."""
-        result = np.empty_like(columns)
-        _mix(columns, self._mirror, 0.5 + 0.5j, result)
-        return result.view(result.real.dtype)
-
     def _occupied_orbitals(self) -> tuple[Array, Array]:
         """Real eigenstates. The real and imaginary parts of the Bloch states span their space twice over."""
         count = self.model.num_occupied
@@ -169,13 +153,6 @@ class SmallCell:
         parts = self._real_parts(np.vstack(rows))
         return np.linalg.svd(parts, full_matrices=False)[0][:, 0]  # the real function, whatever its overall phase
 
-    def waves(self, orbitals: Array) -> Array:
-        """The Fourier coefficients of real orbitals, two in each column."""
-        pairs: Array = orbitals.view(self.dtype)
-        result = np.empty_like(pairs)
-        _mix(pairs, self._mirror, 0.5 - 0.5j, result)
-        return result
-
     def density(self, waves: Array) -> Array:
         add_density(density := np.zeros(self.grid.shape), waves, self.placement, 1 / self.volume)
         return density
@@ -194,7 +171,7 @@ class SmallCell:
             add_local(result, waves, self.placement, potential)
         else:
             transforms.add_products(result, waves, self.placement, potential, self._in_real_space, density, 1.0)
-        return self._real_parts(np.ascontiguousarray(result[:, :count]))
+        return self._real_parts(result[:, :count])
 
     @cached_property
     def _in_real_space(self) -> Array:
@@ -205,7 +182,7 @@ class SmallCell:
         result: Array = np.zeros((len(self.kinetic), len(self._in_real_space) * LANES), self.dtype)
         on_grid: Array = self._normalised(potential).astype(self.dtype)
         transforms.add_perturbed(result, self._in_real_space, self.placement, on_grid, 1.0)
-        return self._real_parts(np.ascontiguousarray(result[:, : self.orbitals.shape[1] // 2]))
+        return self._real_parts(result[:, : self.orbitals.shape[1] // 2])
 
     def precondition(self, residuals: Array, energies: Array) -> Array:
         """About (H − ε)⁻¹ in the empty space, and 0 in the occupied one, for orbitals of these energies."""

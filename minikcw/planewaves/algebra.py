@@ -1,6 +1,6 @@
 """Products of bands. The matrices are very tall and thin, and on those BLAS reaches half the speed of `multiply`.
 
-All arrays of bands are contiguous, complex and of one precision.
+All arrays of bands are contiguous and of one type. Real ones take a quarter of the work, and are left to BLAS.
 """
 
 from typing import Any
@@ -59,8 +59,7 @@ def _filled_up(bands: Array) -> Array:
 
 
 @compiled
-def projections(columns: Array, bands: Array) -> Array:
-    """columns† · bands."""
+def _projections(columns: Array, bands: Array) -> Array:
     left, right = columns.view(columns.real.dtype), _filled_up(bands)
     total = np.zeros((left.shape[1], right.shape[1]), bands.dtype)
     for start in range(0, len(left), _WAVES):
@@ -73,8 +72,7 @@ def projections(columns: Array, bands: Array) -> Array:
 
 
 @compiled
-def combine(result: Array, base: Array, columns: Array, amounts: Array) -> None:
-    """result = base + columns · amounts, with a `base` as in `multiply`."""
+def _combine(result: Array, base: Array, columns: Array, amounts: Array) -> None:
     count, out = amounts.shape[1], _filled_up(result)
     both = np.zeros((2 * len(amounts), out.shape[1]), result.dtype)
     for c in range(len(amounts)):
@@ -84,6 +82,21 @@ def combine(result: Array, base: Array, columns: Array, amounts: Array) -> None:
     for g in range(len(result) if count % LANES else 0):
         for v in range(count):
             result[g, v] = out[g, v]
+
+
+def projections(columns: Array, bands: Array) -> Array:
+    """columns† · bands."""
+    return _projections(columns, bands) if bands.dtype.kind == "c" else columns.T @ bands
+
+
+def combine(result: Array, base: Array, columns: Array, amounts: Array) -> None:
+    """result = base + columns · amounts, with a `base` as in `multiply`."""
+    if result.dtype.kind == "c":
+        _combine(result, base, columns, amounts)
+    elif len(base):
+        np.add(base, columns @ amounts, out=result)
+    else:
+        np.matmul(columns, amounts, out=result)
 
 
 def combined(columns: Array, amounts: Array) -> Array:

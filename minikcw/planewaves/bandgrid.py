@@ -44,12 +44,12 @@ def _cosines_and_sines(points: int, largest: int, real: type) -> Array:
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(blocks), largest + 1, 6).astype(real)
 
 
-def padded(bands: Array, dtype: type | None = None) -> Array:
-    """Contiguous, and with columns of zeros up to a multiple of LANES."""
+def padded(bands: Array, dtype: type | None = None, lanes: int = LANES) -> Array:
+    """Contiguous, and with columns of zeros up to a multiple of `lanes`."""
     count = bands.shape[1]
-    if count % LANES == 0:
+    if count % lanes == 0:
         return np.ascontiguousarray(bands, dtype)
-    result = np.zeros((len(bands), count + -count % LANES), dtype or bands.dtype)
+    result = np.zeros((len(bands), count + -count % lanes), dtype or bands.dtype)
     result[:, :count] = bands
     return result
 

@@ -214,7 +214,7 @@ def column_products(a: Array, b: Array) -> Array:
     for g in range(len(left)):
         for n in range(len(sums)):
             sums[n] += left[g, n] * right[g, n]
-    return (sums[::2] + sums[1::2]).astype(np.float64)
+    return sums.reshape(a.shape[1], -1).sum(axis=1).astype(np.float64)
 
 
 @compiled
@@ -222,7 +222,8 @@ def mix_columns(y: Array, keep: Array, x: Array, add: Array) -> None:
     """y_v ← keep_v·y_v + add_v·x_v, with real factors."""
     real = y.real.dtype
     target, source = y.view(real), x.view(real)
-    keeps, adds = np.repeat(keep, 2).astype(real), np.repeat(add, 2).astype(real)
+    parts = target.shape[1] // y.shape[1]
+    keeps, adds = np.repeat(keep, parts).astype(real), np.repeat(add, parts).astype(real)
     for g in range(len(target)):
         for n in range(len(adds)):
             target[g, n] = keeps[n] * target[g, n] + adds[n] * source[g, n]

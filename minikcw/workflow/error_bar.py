@@ -9,8 +9,8 @@ from minikcw.workflow.stages import Stages
 
 # In eV. Two of three errors in benchmarks/gaps.csv are smaller than these, which a test holds.
 METHOD_ERRORS = {
-    "solid": {"paper": 0.68, "whole": 0.42, "accurate": 0.27},
-    "molecule": {"paper": 0.21, "whole": 0.22, "accurate": 0.22},
+    "solid": {"paper": 0.68, "whole": 0.38, "accurate": 0.27},
+    "molecule": {"paper": 0.21, "whole": 0.21, "accurate": 0.21},
 }
 _LEFT_BY_REFINING = 0.3  # of the correction to ε∞
 

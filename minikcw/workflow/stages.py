@@ -50,6 +50,7 @@ _LATER_KEYS = {
     "energy_weight": 0.0,
     "packed_bands": True,
     "nearby_states": True,
+    "real_states": True,
     "sampled_q": True,
 }
 
