@@ -15,7 +15,7 @@ class Shortcuts:
     supercell: bool = True  # do sums over k and q as products in the supercell
     packed_bands: bool = True  # where symmetry keeps k, solve for a few combinations of the bands
     nearby_states: bool = True  # start the bands between mesh points from those at points close by
-    real_states: bool = True  # where k = −k, find real states, two in each transform
+    real_states: bool = True  # with inversion, or where k = −k, find real states, two in each transform
     sampled_q: bool = True  # on a dense mesh, solve at some q and interpolate to the others
 
     @classmethod

@@ -77,6 +77,22 @@ def test_states_are_real_where_k_is_its_own_opposite(k):
     assert real is None or abs(real.parts(states.coefficients)[:, 1::2]).max() < 1e-14
 
 
+@pytest.mark.parametrize("error", [0, 3e-7])
+def test_coefficients_are_real_from_an_exact_centre_of_inversion(error):
+    sites = np.array([[0, 0, 0], [0.5, 0.5, 0.5], [0.25 + error, 0.25, 0.25], [0.75, 0.75, 0.75]]) + np.array(
+        [0.1, 0.03, 0.2]
+    )
+    structure = {"cell_angstrom": 6.5 * FCC, "symbols": ["Si", "Si", "H", "H"], "fractional": sites}
+    model = minikcw.make_plan(minikcw.load_settings(silicon(structure=structure, wannier={"blocks": []}))).model
+    real, plain = (
+        KohnSham(replace(model, shortcuts=Shortcuts(real_states=on)), model.ionic_potential) for on in (True, False)
+    )
+    assert (real.from_centre is None) == bool(error)
+    states, expected = (solve_bands(h, np.array([0.1, 0.2, 0.35]), 7) for h in (real, plain))
+    assert states.energies == pytest.approx(expected.energies, abs=1e-10)
+    assert abs(states.coefficients.conj().T @ expected.coefficients) == pytest.approx(np.eye(7), abs=1e-4)
+
+
 def test_bands_between_the_mesh_points_do_not_depend_on_where_they_start():
     given = aluminium_phosphide(
         screening={"alphas": [0.3] * 8}, bands={"smooth": True, "kpoints": None, "path": "LGXWK"}

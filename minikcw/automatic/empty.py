@@ -26,6 +26,7 @@ ERROR_ALLOWED = 0.02 / HARTREE_EV
 _LARGEST_SHARE = 0.6  # of the empty bands: the most orbitals that they have room for
 _PER_TIER = 4  # sets of trial functions that are worked out in full
 _TIERS = 5
+_SAME_SPREAD = 1e-4  # relative. A trial run that rounding has taken off a saddle point stops about 1e-3 from symmetry
 _WIDENINGS = np.array([2, 6, 18]) / HARTREE_EV  # of the outer window, above the least that has room for the orbitals
 
 
@@ -88,7 +89,7 @@ def _from_trials(bench: Workbench, bands: Array, interstitials: bool) -> _Outcom
         if orbitals is None or candidate.family is None:
             return None
         spreads, classes = orbitals.spreads, np.array(candidate.family.classes)
-        if any(np.ptp(spreads[classes == label]) > 1e-3 * spreads.mean() for label in set(classes)):
+        if any(np.ptp(spreads[classes == label]) > _SAME_SPREAD * spreads.mean() for label in set(classes)):
             return None
         return _judge(bench, candidate, orbitals)
 

@@ -84,6 +84,16 @@ def space_group(structure: Structure) -> Group:
     return Group(rotations[order], translations[order], np.ones(len(order), int))
 
 
+def inversion_centre(structure: Structure, group: Group) -> Array | None:
+    """Fractional. None unless the group has one that the atoms keep to rounding."""
+    for translation in group.translations[np.all(group.rotations == -np.eye(3), axis=(1, 2))]:
+        misses = centred(structure.fractional[:, None] + structure.fractional - translation)
+        misses = misses[np.arange(len(misses)), np.abs(misses).max(axis=2).argmin(axis=1)]
+        if np.ptp(misses, axis=0).max() < 1e-10:
+            return np.asarray(translation + misses[0]) / 2
+    return None
+
+
 def lattice_group(cell: Array) -> Group:
     """The point group of the bare lattice."""
     return space_group(Structure(cell, ("X",), np.zeros((1, 3))))

@@ -15,7 +15,7 @@ from minikcw.dft.projectors import NonlocalPotential
 from minikcw.errors import CalculationError, InputError
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.lanes import LANES
-from minikcw.planewaves.real import RealFunctions
+from minikcw.planewaves.real import RealCoefficients, RealFunctions
 from minikcw.team import ALONE, Team
 from minikcw.units import HARTREE_EV, Array
 
@@ -75,15 +75,21 @@ def refine(
     dtype = (
         shortcuts.dtype if tolerances.min() ** (0.5 if in_energy else 1) >= _SINGLE_PRECISION_LIMIT else np.complex128
     )
-    projectors = (projectors or NonlocalPotential.at(kohn_sham.model, basis)).astype(dtype)
-    real = RealFunctions.within(basis) if shortcuts.real_states else None
+    projectors = projectors or NonlocalPotential.at(kohn_sham.model, basis)
+    real: RealCoefficients | None = RealFunctions.within(basis) if shortcuts.real_states else None
+    phases, guess = None, guess.astype(dtype, copy=False)
+    if shortcuts.real_states and not real and kohn_sham.from_centre:
+        (centre, kohn_sham), real = kohn_sham.from_centre, RealCoefficients()
+        projectors = projectors.times(phases := basis.phases(-centre))
+        guess = guess * (phases := phases[:, None].astype(dtype))
     hamiltonian, rough = (
         replace(kohn_sham.at(basis, *kind, projectors), real=real)
         for kind in ((dtype, coarse), (shortcuts.dtype, True))
     )
-    start = real.spanning(guess.astype(dtype, copy=False)) if real else guess
-    energies, states, converged = davidson(hamiltonian, start, tolerances, max_iterations, rough, in_energy)
-    return BlochStates(basis, real.coefficients(states) if real else states, energies), converged
+    guess = real.spanning(guess) if real else guess
+    energies, states, converged = davidson(hamiltonian, guess, tolerances, max_iterations, rough, in_energy)
+    states = real.coefficients(states) if real else states
+    return BlochStates(basis, states if phases is None else states * phases.conj(), energies), converged
 
 
 def solve_bands(

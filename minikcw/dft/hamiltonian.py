@@ -1,10 +1,12 @@
 """The Kohn–Sham Hamiltonian H = ½|k+G|² + V(r) + Σ_i |β_i⟩ D_i ⟨β_i|, theory eq. (1)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from minikcw import parallel
+from minikcw.crystal.symmetry import inversion_centre
 from minikcw.dft.model import Fineness, Model
 from minikcw.dft.projectors import NonlocalPotential
 from minikcw.planewaves import loops, transforms
@@ -12,7 +14,7 @@ from minikcw.planewaves.algebra import projections
 from minikcw.planewaves.bandgrid import BandGrid, FieldMap, padded, real_type
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.lanes import LANES
-from minikcw.planewaves.real import RealFunctions
+from minikcw.planewaves.real import RealCoefficients
 from minikcw.planewaves.transforms import Placement
 from minikcw.units import Array
 
@@ -32,7 +34,7 @@ class Hamiltonian:
     potential: Array
     grid: BandGrid
     placement: Placement
-    real: RealFunctions | None = None  # if given, the bands are real functions in that form
+    real: RealCoefficients | None = None  # if given, the bands are real numbers in that form
 
     @property
     def dtype(self) -> type:
@@ -84,6 +86,14 @@ class KohnSham:
     def __init__(self, model: Model, potential: Array) -> None:
         self.model, self.potential = model, potential
         self._on_grid: dict[tuple[BandGrid, type], Array] = {}
+
+    @cached_property
+    def from_centre(self) -> "tuple[Array, KohnSham] | None":
+        """A centre of inversion, if there is one, and the same with the origin of the local potential there."""
+        if (centre := inversion_centre(self.model.structure, self.model.symmetry)) is None:
+            return None
+        moved = self.potential * self.model.density_basis.phases(-centre)
+        return (centre, KohnSham(self.model, moved.real + 0j)) if np.abs(moved.imag).max() < 1e-9 else None
 
     def on_grid(self, dtype: type, fineness: Fineness) -> tuple[BandGrid, Array]:
         """The band grid, and the local potential on it, divided by the number of points."""

@@ -13,7 +13,6 @@ from minikcw.units import Array
 
 TEST_RADIUS = 3.0  # 1/bohr: densities are compared on the waves up to this, which carry the screening
 TOLERANCE = 3e-5  # of the relative difference between two densities
-_ALIKE = 1e-4  # the same for two orbitals that share one α, which is then right to 1e-5
 
 
 class DensityComparer:
@@ -60,8 +59,8 @@ class DensityComparer:
         norms, first = [product(density, density) for density in densities], list(range(len(densities)))
         for n, density in enumerate(densities):
             for m in sorted(set(first[:n])):
-                close = abs(norms[m] / norms[n] - 1) < 10 * _ALIKE
-                if close and norms[m] + norms[n] - 2 * product(densities[m], density) < _ALIKE**2 * norms[n]:
+                close = abs(norms[m] / norms[n] - 1) < 10 * TOLERANCE
+                if close and norms[m] + norms[n] - 2 * product(densities[m], density) < TOLERANCE**2 * norms[n]:
                     first[n] = m
                     break
         return np.array(first)

@@ -164,8 +164,10 @@ class ScreeningProblem:
                     )
                 )
                 return Response(float(energy), iterations)
-        found = minima(on_grid("full") if coarse.is_coarse else coarse)
-        return Response(sum(energy - remainder for _, energy, remainder in found), iterations)
+        full = on_grid("full") if coarse.is_coarse else coarse
+        found = minima(full)
+        exact = full.energies(channels, potentials, [x for x, _, _ in found])
+        return Response(float(exact.sum() - sum(remainder for _, _, remainder in found)), iterations)
 
     def solve_all(self) -> dict[Task, Response]:
         states = self.prepare_states()

@@ -5,7 +5,7 @@ Its plane waves are those of a few k-points, one block of rows for each. Orbital
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -21,12 +21,12 @@ from minikcw.dft.projectors import NonlocalPotential
 from minikcw.koopmans.products import in_supercell, supercell_model
 from minikcw.koopmans.remainder import Remainder, with_derivatives
 from minikcw.planewaves import loops, transforms
+from minikcw.planewaves.algebra import combine, projections
 from minikcw.planewaves.bandgrid import FieldMap, add_density, in_real_space, padded, real_type
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.lanes import LANES
 from minikcw.planewaves.real import RealFunctions
-from minikcw.response.packing import shifts
-from minikcw.response.sternheimer import precondition
+from minikcw.response.preconditioner import shifts
 from minikcw.units import BOHR_ANGSTROM, Array, Triple
 from minikcw.wannier.disentangle import nearest_unitary
 from minikcw.wannier.orbitals import OnMesh, Orbitals
@@ -193,9 +193,11 @@ class SmallCell:
         for block in self.blocks:
             excitations = block.states.energies[:, None] - levels
             excitations[: self.model.num_occupied] = np.inf
-            exact, rows = partial(np.multiply, (1 / excitations).astype(self.real)), block.rows
-            damp = partial(loops.damp, kinetic=self.kinetic[rows], shifts=lifts)
-            precondition(result[rows], waves[rows], block.known, damp, exact)
+            known, residual, out = block.known, waves[block.rows], result[block.rows]
+            amounts = projections(known, residual)
+            combine(out, residual, known, -amounts)
+            loops.damp(out, self.kinetic[block.rows], lifts)
+            combine(out, out, known, amounts * (1 / excitations).astype(self.real) - projections(known, out))
         result = self._real_parts(result)
         result[:, len(energies) :] = 0
         return result

@@ -1,7 +1,7 @@
-"""Real functions, in a basis whose waves K come in pairs ±K.
+"""Bands as real numbers. Two such columns, read as one complex column f + i·g, go through a real operator together.
 
-A real function is held as the real numbers Re c(K) − Im c(K), which keep scalar products. Two such columns, read as
-one complex column, are the function f + i·g, so they go through every real operator together.
+Where the waves come in pairs ±K, the bands can be real functions, held as Re c(K) − Im c(K), which keeps scalar
+products. Seen from a centre of inversion, the coefficients c(K) themselves can be real, at any k.
 """
 
 import numpy as np
@@ -22,7 +22,34 @@ def _mix(source: Array, mirror: Array, factor: complex) -> Array:
     return target
 
 
-class RealFunctions:
+class RealCoefficients:
+    def _turned(self, columns: Array, factor: complex) -> Array:
+        return np.ascontiguousarray(columns)
+
+    def parts(self, coefficients: Array) -> Array:
+        """The f and the g of each column of Fourier coefficients, side by side."""
+        return self._turned(coefficients, 0.5 + 0.5j).view(coefficients.real.dtype)
+
+    def paired(self, bands: Array) -> Array:
+        """The Fourier coefficients of an even number of real bands, two in each column."""
+        return self._turned(bands.view(np.result_type(bands, np.complex64)), 0.5 - 0.5j)
+
+    def coefficients(self, bands: Array) -> Array:
+        """The same, one in each column."""
+        return self._turned(bands.astype(np.result_type(bands, np.complex64)), 0.5 - 0.5j)
+
+    def spanning(self, coefficients: Array) -> Array:
+        """As many real bands as there are columns, that best hold those columns."""
+        parts, count = self.parts(coefficients), coefficients.shape[1]
+        weights = np.einsum("gn,gn->n", parts, parts).reshape(-1, 2) + 1e-30
+        if np.all(weights[:, 1] < 1e-10 * weights[:, 0]):
+            return np.ascontiguousarray(parts[:, ::2])
+        scales = np.repeat(weights.sum(axis=1, dtype=float), 2) ** -0.5
+        axes = np.linalg.eigh((parts.T @ parts) * scales * scales[:, None])[1][:, count:]
+        return parts @ (scales[:, None] * axes).astype(parts.dtype)
+
+
+class RealFunctions(RealCoefficients):
     def __init__(self, mirror: Array) -> None:
         """`mirror` is the row of −K for each K."""
         self.mirror = mirror
@@ -36,24 +63,5 @@ class RealFunctions:
         mirror = basis.take_from(opposite, np.arange(1, len(basis) + 1)[:, None])[:, 0] - 1
         return cls(mirror) if mirror.min() >= 0 else None
 
-    def parts(self, coefficients: Array) -> Array:
-        """The real and the imaginary part of each function, side by side, from its Fourier coefficients."""
-        return _mix(np.ascontiguousarray(coefficients), self.mirror, 0.5 + 0.5j).view(coefficients.real.dtype)
-
-    def paired(self, functions: Array) -> Array:
-        """The Fourier coefficients of an even number of real functions, two in each column."""
-        return _mix(functions.view(np.result_type(functions, np.complex64)), self.mirror, 0.5 - 0.5j)
-
-    def coefficients(self, functions: Array) -> Array:
-        """The same, one in each column."""
-        return _mix(functions.astype(np.result_type(functions, np.complex64), order="C"), self.mirror, 0.5 - 0.5j)
-
-    def spanning(self, coefficients: Array) -> Array:
-        """As many real functions as there are columns, that best hold those columns."""
-        parts, count = self.parts(coefficients), coefficients.shape[1]
-        if np.abs(parts[:, 1::2]).max() < 1e-6 * np.abs(parts[:, ::2]).max():
-            return np.ascontiguousarray(parts[:, ::2])
-        gram = (parts.T @ parts).astype(float)
-        scales = np.repeat(gram.diagonal().reshape(-1, 2).sum(axis=1) + 1e-30, 2) ** -0.5
-        axes = np.linalg.eigh(gram * scales * scales[:, None])[1][:, count:]
-        return parts @ (scales[:, None] * axes).astype(parts.dtype)
+    def _turned(self, columns: Array, factor: complex) -> Array:
+        return np.asarray(_mix(np.ascontiguousarray(columns), self.mirror, factor))

@@ -2,11 +2,13 @@
 
 The response x_v is linear in u_v and commutes with those operations g. So the response X = x·W to a few combinations
 U = u·W holds all of it, if their images g⁻¹U = u·W_g add up to the occupied space: mean_g W_g·W_g† = 1. The
-Hamiltonian acts on X as it is, and symmetrising U*·X gives δρ. Only what depends on ε_v needs x itself, and that only
-on one wave of each star. With time reversal alone, this is the familiar pair of real orbitals in one complex one.
+Hamiltonian acts on X as it is, and symmetrising U*·X gives δρ. Only what depends on ε_v needs the images of X, and
+those only on one wave of each star. With time reversal alone, this is the familiar pair of real orbitals in one
+complex one.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -18,13 +20,7 @@ from minikcw.planewaves.lanes import LANES
 from minikcw.response.states import ResponseStates
 from minikcw.units import Array
 
-_SHIFT = 0.25  # Hartree: keeps the preconditioner finite on the slowest waves
 _WORTHWHILE = 0.75  # the most columns, as a share of the bands
-
-
-def shifts(depths: Array) -> Array:
-    """1/(T + shift) stands for 1/(H − ε) of a band that lies this far below the highest occupied one."""
-    return _SHIFT + depths.clip(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,79 +31,69 @@ class Columns:
     end: ResponseStates
     occupied: Array  # what the columns respond to
     levels: Array
-    shifts: Array
-    inverse_excitations: Array
+    tiers: Array
+    boosts: Array  # what the preconditioner lacks of 1/(ε_c − ε_v)
 
     @classmethod
     def between(cls, start: ResponseStates, end: ResponseStates) -> "Columns":
-        count, real = start.model.num_occupied, end.kinetic.dtype
-        levels = np.resize(start.energies[:count], start.occupied.shape[1])
-        excitations = end.energies[:, None] - levels
-        excitations[:count] = np.inf
-        depths = end.energies[count - 1] - levels
-        return cls(start, end, start.occupied, levels, shifts(depths).astype(real), (1 / excitations).astype(real))
+        count, width = start.model.num_occupied, start.occupied.shape[1]
+        levels, tiers = np.resize(start.energies[:count], width), np.resize(start.tiers.clip(0, end.tiers[0]), width)
+        boosts = 1 / (end.energies[count:, None] - levels) - end.preconditioner.on_empty[tiers].T
+        return cls(start, end, start.occupied, levels, tiers, boosts.clip(0).astype(end.kinetic.dtype))
 
     def kinetic_term(self, x: Array, result: Array) -> None:
         """result = (T − ε) x."""
         loops.kinetic_term(result, x, self.end.kinetic, self.levels)
 
-    def damp(self, x: Array) -> None:
-        """x ← x/(T + shift)."""
-        loops.damp(x, self.end.kinetic, self.shifts)
-
-    def over_excitations(self, amounts: Array) -> Array:
-        """The amounts of the known bands c, times 1/(ε_c − ε_v) for the empty ones and 0 for the others."""
-        return amounts * self.inverse_excitations
+    def boosted(self, amounts: Array) -> Array:
+        return amounts * self.boosts
 
 
 class PackedColumns:
-    """The same operators, on X = x·W."""
+    """The same operators, on X = x·W. Each column holds bands of one tier."""
 
-    def __init__(self, plain: Columns, group: Group, images: Array, at_end: Array) -> None:
-        """`images` are the W_g, and `at_end` the matrices of the known bands at k + q."""
+    def __init__(self, plain: Columns, group: Group, images: Array, tiers: Array, at_end: Array) -> None:
+        """`images` are the W_g, and `at_end` the matrices of the known empty bands at k + q."""
         count, dtype = images.shape[1], plain.occupied.dtype
         self.stars, self.reversed = Stars(plain.end.basis, group, dtype.type), (group.signs < 0)[:, None, None]
-        self.occupied = combined(np.ascontiguousarray(plain.occupied[:, :count]), images[0])
+        self.occupied, self.tiers = combined(np.ascontiguousarray(plain.occupied[:, :count]), images[0]), tiers
         self._pack = images.transpose(1, 0, 2).reshape(count, -1).astype(dtype)
         self._unpack = np.ascontiguousarray(self._pack.conj().T / len(group))
-        kinetic = plain.end.kinetic[self.stars.rows, None]
-        self._kinetic = (kinetic - plain.levels[:count]).astype(kinetic.dtype)
-        self._damping = 1 / (kinetic + plain.shifts[:count])
-        self._at_end, self._inverse_excitations = at_end.astype(dtype), plain.inverse_excitations[:, :count]
-
-    def _scale(self, packed: Array, factors: Array, result: Array) -> None:
-        images = self.stars.gather(packed)
-        bands = combined(images.reshape(len(images), -1), self._unpack)
-        bands *= factors
-        self.stars.scatter(combined(bands, self._pack).reshape(images.shape), result)
+        self._levels = [(self._unpack * -plain.levels[:count]).astype(dtype), self._pack]
+        if len(self._unpack) < 2 * count:
+            self._levels = [self._levels[0] @ self._pack]
+        self._kinetic, self._at_end, self._boosts = plain.end.kinetic, at_end.astype(dtype), plain.boosts[:, :count]
 
     def kinetic_term(self, x: Array, result: Array) -> None:
-        self._scale(x, self._kinetic, result)
+        images = self.stars.gather(x)
+        scaled = reduce(combined, self._levels, images.reshape(len(images), -1)).reshape(images.shape)
+        images *= self._kinetic[self.stars.rows, None, None]
+        self.stars.scatter(np.add(scaled, images, out=scaled), result)
 
-    def damp(self, x: Array) -> None:
-        self._scale(x, self._damping, x)
-
-    def over_excitations(self, amounts: Array) -> Array:
+    def boosted(self, amounts: Array) -> Array:
         images = self._at_end @ np.where(self.reversed, amounts.conj(), amounts)
         bands = images.transpose(1, 0, 2).reshape(len(amounts), -1) @ self._unpack
-        return np.asarray((bands * self._inverse_excitations) @ self._pack[:, : amounts.shape[1]])
+        return np.asarray((bands * self._boosts) @ self._pack[:, : amounts.shape[1]])
 
 
-def _tight_frame(matrices: Array, signs: Array, most: float) -> Array | None:
+def _tight_frame(matrices: Array, signs: Array) -> Array:
     """The W_g with the fewest columns. Random columns serve as well as any, once they are normalised."""
     count, random = matrices.shape[1], np.random.default_rng(0)
-    for width in range(-(-count // (len(signs) * LANES)) * LANES, int(most) + 1, LANES):
+
+    def images_of(columns: Array) -> Array:
+        return np.asarray(matrices @ np.where(signs[:, None, None] < 0, columns.conj(), columns))
+
+    for width in range(-(-count // len(signs)), count):
         columns = random.normal(size=(count, 2 * width)).view(complex)
-        for last in (False, False, True):
-            images = matrices @ np.where(signs[:, None, None] < 0, columns.conj(), columns)
-            if last:
-                return np.asarray(images)
-            side_by_side = images.transpose(1, 0, 2).reshape(count, -1)
+        for _ in range(2):
+            side_by_side = images_of(columns).transpose(1, 0, 2).reshape(count, -1)
             weights, axes = np.linalg.eigh(side_by_side @ side_by_side.conj().T / len(signs))
             if weights[0] < 1e-5 * weights[-1]:
                 break
             columns = (axes / np.sqrt(weights)) @ (axes.conj().T @ columns)
-    return None
+        else:
+            return images_of(columns)
+    return matrices
 
 
 def fewest_columns(start: ResponseStates, end: ResponseStates, group: Group) -> Columns | PackedColumns:
@@ -119,5 +105,13 @@ def fewest_columns(start: ResponseStates, end: ResponseStates, group: Group) -> 
     at_start, at_end = start.matrices(little), end.matrices(little)
     if at_start is None or at_end is None:
         return plain
-    images = _tight_frame(at_start[:, :count, :count], little.signs, most)
-    return plain if images is None else PackedColumns(plain, little, images, at_end)
+    members = {tier: np.flatnonzero(plain.tiers[:count] == tier) for tier in np.unique(plain.tiers)}
+    frames = [_tight_frame(at_start[:, bands[:, None], bands], little.signs) for bands in members.values()]
+    widths = [frame.shape[2] for frame in frames]
+    if (width := -(-sum(widths) // LANES) * LANES) > most:
+        return plain
+    images = np.zeros((len(little), count, width), complex)
+    for bands, frame, stop in zip(members.values(), frames, np.cumsum(widths), strict=True):
+        images[:, bands, stop - frame.shape[2] : stop] = frame
+    tiers = np.resize(np.repeat(list(members), widths), width)
+    return PackedColumns(plain, little, images, tiers, at_end[:, count:, count:])

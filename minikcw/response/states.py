@@ -12,8 +12,10 @@ from minikcw.dft.model import Model
 from minikcw.dft.projectors import NonlocalPotential
 from minikcw.planewaves.bandgrid import in_real_space, padded, real_type
 from minikcw.planewaves.basis import PlaneWaves, Stars
+from minikcw.response.preconditioner import Preconditioner, tiers
 from minikcw.units import Array
 
+_EMPTY = 16  # bands that precondition, or half as many as the occupied ones if that is more
 _SAMPLED = 4  # waves for each band, on which an operation's matrix is fitted
 _UNITARY = 3e-5  # states whose matrices miss that by more have not quite the symmetry
 
@@ -38,7 +40,8 @@ class ResponseStates:
     def prepare(cls, model: Model, states: BlochStates) -> "ResponseStates":
         """The highest level is left out, because the last band may cut it."""
         count, dtype = model.num_occupied, model.shortcuts.dtype
-        below = np.count_nonzero(states.energies < states.energies[-1] - DEGENERATE)
+        last = states.energies[: count + max(_EMPTY, count // 2) + 1][-1]
+        below = np.count_nonzero(states.energies < last - DEGENERATE)
         known = max(count, int(below) * model.shortcuts.empty_bands)
         return cls(
             model=model,
@@ -49,6 +52,18 @@ class ResponseStates:
             energies=states.energies[:known],
             occupied=padded(states.coefficients[:, :count], dtype),
         )
+
+    @cached_property
+    def tiers(self) -> Array:
+        """Of the occupied bands. A degenerate level lies in one."""
+        levels = self.energies[: self.model.num_occupied]
+        tops = np.append(np.flatnonzero(np.diff(levels) > DEGENERATE), len(levels) - 1)
+        return tiers(levels[-1] - levels[tops[np.searchsorted(tops, np.arange(len(levels)))]])
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        occupied, empty = map(np.ascontiguousarray, np.split(self.known, [self.model.num_occupied], axis=1))
+        return Preconditioner.of(self.kinetic, occupied, empty, self.tiers[0] + 1)
 
     @cached_property
     def on_coarse_grid(self) -> Array:

@@ -17,7 +17,6 @@ from minikcw.crystal.symmetry import Group
 from minikcw.dft.hamiltonian import KohnSham, add_local
 from minikcw.dft.model import Fineness
 from minikcw.planewaves import transforms
-from minikcw.planewaves.algebra import combine, projections
 from minikcw.planewaves.bandgrid import FieldMap, in_real_space, real_type
 from minikcw.planewaves.basis import PlaneWaves, Symmetriser
 from minikcw.response.cg import Minimum, dot, minimise
@@ -47,22 +46,12 @@ class Transition:
         return len(self.end.basis), self.columns.occupied.shape[1]
 
     def precondition(self, residual: Array, result: Array) -> None:
-        precondition(result, residual, self.end.known, self.columns.damp, self.columns.over_excitations)
+        self.end.preconditioner(result, residual, self.columns.tiers, self.columns.boosted)
 
     def apply_nonlocal_and_kinetic(self, x: Array, result: Array) -> None:
         """result = (T + V_NL − ε) x."""
         self.columns.kinetic_term(x, result)
         self.end.projectors.add_to(result, x)
-
-
-def precondition(
-    result: Array, residual: Array, known: Array, damp: Callable[[Array], None], exact: Callable[[Array], Array]
-) -> None:
-    """result = [Q·damp·Q + Σ_c |c⟩ exact ⟨c|]·residual, where Q projects out the known bands c."""
-    amounts = projections(known, residual)
-    combine(result, residual, known, -amounts)
-    damp(result)
-    combine(result, result, known, exact(amounts) - projections(known, result))
 
 
 class Sternheimer:
@@ -187,14 +176,16 @@ class Sternheimer:
             self._add_perturbation(self.fields, list(self._induced(kernel, self._density(on_grid))), result)
 
     def precondition(self, residual: Array, result: Array) -> None:
-        """Exact 1/(ε_c − ε_v) on the known empty bands, 1/(T + shift) on the rest, and 0 on the occupied ones."""
+        """See `Preconditioner`."""
         self._for_each(lambda i, t: t.precondition(self.part(residual, i), self.part(result, i)))
 
     def minimise(
         self, kernel: Kernel | None, b: Array, tolerance: float, max_iterations: int, relative: bool = False
     ) -> Minimum:
         apply = partial(self.apply, kernel)
-        return minimise(apply, self.precondition, b, tolerance, max_iterations, relative, self.team)
+        found = minimise(apply, self.precondition, b, tolerance, max_iterations, relative, self.team)
+        self._for_each(lambda i, t: t.end.preconditioner.clean(self.part(found.x, i)))
+        return found
 
     def gradient(self, kernel: Kernel | None, x: Array, b: Array) -> Array:
         self.apply(kernel, x, result := self.zeros())
