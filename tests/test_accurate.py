@@ -5,7 +5,7 @@ import runpy
 import ase.build
 import numpy as np
 import pytest
-from systems import CONDUCTION, ROOT, VALENCE, aluminium_phosphide, silicon
+from systems import CONDUCTION, ROOT, SURVEY, VALENCE, aluminium_phosphide, silicon
 
 import minikcw
 from minikcw.units import HARTREE_EV
@@ -147,3 +147,9 @@ def test_a_dielectric_constant_that_is_too_low_is_not_silent(from_structure):
     tensors = {"eps_inf": 4.8 * np.eye(3), "refined_eps_inf": 5.3 * np.eye(3)}
     low = from_structure.model_copy(update={"dielectric": from_structure.dielectric.model_copy(update=tensors)})
     assert any("4.80 and not about 5.30" in warning for warning in diagnose(low))
+
+
+@pytest.mark.slow
+def test_degeneracies_hold_where_the_empty_orbitals_lose_the_centre_of_inversion():
+    result = minikcw.run(SURVEY["CaO"], stop_after="hamiltonian", method="accurate")
+    assert result.ki.degeneracy_splitting_ev < 1e-3

@@ -13,7 +13,7 @@ from minikcw.wannier.localise import kicked, localise, periodic_spread, spread
 from minikcw.wannier.overlaps import choose_stencil, compute_overlaps, dagger
 from minikcw.wannier.projections import MEMBERS, parse_projections
 from minikcw.wannier.smooth import surrounding_points
-from minikcw.wannier.symmetry import band_representation
+from minikcw.wannier.symmetry import band_representation, keeping_span
 from minikcw.wannier.trial import project
 
 
@@ -200,6 +200,12 @@ def test_the_group_average_is_a_projector_that_keeps_the_hamiltonian(system, use
     # Any operator with the crystal's symmetry has the Hamiltonian's degeneracies.
     for levels, matrix in zip(stages.bands.energies[:, valence], mean, strict=True):
         assert np.sum(np.diff(np.linalg.eigvalsh(matrix)) < 1e-3) == np.sum(np.diff(levels) < 1e-6)
+
+
+@pytest.mark.parametrize(("bonds", "order"), [(4, 48), (1, 12), (2, 8)])
+def test_the_operations_that_keep_the_span_of_some_bonds(tiny, bonds, order):
+    stages = tiny.stages
+    assert len(keeping_span(stages.bands, stages.model.space_group, stages.orbitals.gauge[:, :, :bonds])) == order
 
 
 def test_symmetrising_mends_degeneracies_and_leaves_symmetric_orbitals_alone(tiny):

@@ -38,6 +38,12 @@ class Group:
         """The matrices ±W that act on a row of reciprocal coordinates."""
         return self.rotations * self.signs[:, None, None]
 
+    @property
+    def is_closed(self) -> bool:
+        """Whether the products of the rotations are among them."""
+        rotations = {rotation.tobytes() for rotation in self.rotations}
+        return all(both.tobytes() in rotations for both in (self.rotations[:, None] @ self.rotations).reshape(-1, 3, 3))
+
     def with_time_reversal(self) -> "Group":
         both = self.select(np.tile(np.arange(len(self)), 2))
         return Group(both.rotations, both.translations, np.concatenate([self.signs, -self.signs]))

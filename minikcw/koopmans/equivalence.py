@@ -69,13 +69,9 @@ class DensityComparer:
 def _closed(candidates: Group, mismatch: Array) -> Group:
     """The operations within the tolerance, less the worst ones if that is what it takes to form a group."""
     kept = mismatch < TOLERANCE**2
-    while True:
-        group = candidates.select(kept)
-        rotations = {rotation.tobytes() for rotation in group.rotations}
-        products = (group.rotations[:, None] @ group.rotations).reshape(-1, 3, 3)
-        if all(product.tobytes() in rotations for product in products):
-            return group
+    while not (group := candidates.select(kept)).is_closed:
         kept[1 + np.argmax(np.where(kept, mismatch, -1)[1:])] = False
+    return group
 
 
 @loops.compiled

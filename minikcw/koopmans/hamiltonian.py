@@ -16,7 +16,7 @@ from minikcw.response.kernel import HxcKernel, Kernel
 from minikcw.units import Array
 from minikcw.wannier.orbitals import Orbitals
 from minikcw.wannier.overlaps import dagger
-from minikcw.wannier.symmetry import band_representation
+from minikcw.wannier.symmetry import band_representation, keeping_span
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,11 +109,14 @@ def symmetrised(correction: Array, model: Model, bands: MeshBands, orbitals: Orb
     """The mean of the corrections that all images of the orbitals under the space group would give.
 
     It keeps every degeneracy, whatever the orbitals' own symmetry. It is defined only in a space that the group keeps,
-    so empty orbitals that span no such space are left alone.
+    so empty orbitals that span no such space are averaged over the operations that do keep theirs.
     """
-    symmetry = band_representation(bands, model.space_group).of_bands(np.arange(orbitals.gauge.shape[1]))
-    correction = correction.copy()
-    for own in map(np.flatnonzero, (orbitals.occupied, ~orbitals.occupied)):
-        if len(own) and symmetry.keeps(gauge := orbitals.gauge[:, :, own]):
+    numbers, correction = np.arange(orbitals.gauge.shape[1]), correction.copy()
+    whole = band_representation(bands, model.space_group).of_bands(numbers)
+    for own in filter(len, map(np.flatnonzero, (orbitals.occupied, ~orbitals.occupied))):
+        symmetry, gauge = whole, orbitals.gauge[:, :, own]
+        if not whole.keeps(gauge):
+            symmetry = band_representation(bands, keeping_span(bands, model.space_group, gauge)).of_bands(numbers)
+        if symmetry.keeps(gauge):
             correction[:, own[:, None], own] = symmetry.in_gauge(gauge).average(correction[:, own[:, None], own])
     return correction

@@ -6,7 +6,7 @@ import numpy as np
 
 from minikcw import parallel
 from minikcw.crystal.kmesh import centred
-from minikcw.crystal.symmetry import Group, irreducible_wedge
+from minikcw.crystal.symmetry import Group, irreducible_wedge, trivial_group
 from minikcw.dft.bands import MeshBands
 from minikcw.dft.hamiltonian import overlap
 from minikcw.units import Array
@@ -123,6 +123,22 @@ def band_representation(bands: MeshBands, space_group: Group) -> Representation:
     return Representation(
         wedge.irreducible, wedge.source, np.array(carriers), group.signs[wedge.operation], little_groups
     )
+
+
+def keeping_span(bands: MeshBands, group: Group, gauge: Array) -> Group:
+    """The operations that map the span of these combinations of the lowest bands onto itself."""
+    mesh, group = bands.mesh, group.keeping_mesh(bands.mesh)
+    states = [bands.at(k, slice(gauge.shape[1])) for k in range(len(mesh))]
+    spans = [(at_k.basis, at_k.coefficients @ u) for at_k, u in zip(states, gauge, strict=True)]
+
+    def is_kept(operation: int, k: int) -> bool:
+        basis, moved = spans[k][0].transformed(spans[k][1], group, operation)
+        there, span = spans[int(mesh.index(basis.k))]
+        moved = there.take_from(basis.relabelled(there.k), moved)
+        return bool(np.linalg.norm(moved - span @ overlap(span, moved), axis=0).max() < 10 * _INVARIANT)
+
+    kept = group.select(np.array([all(is_kept(g, k) for k in range(len(mesh))) for g in range(len(group))]))
+    return kept if kept.is_closed else trivial_group()
 
 
 def _products(group: Group) -> Array:
