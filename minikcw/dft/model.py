@@ -91,6 +91,8 @@ class Model:
 
     def density_basis_at(self, q: Array) -> PlaneWaves:
         """The sphere for densities of wave vector q, trimmed where it would stick out of `least_grid`."""
+        if self.isolated and not np.any(q):
+            return self.density_basis
         fits = np.min(np.pi * self.least_grid / np.linalg.norm(self.structure.cell, axis=1)) * (1 - 1e-6)
         radius = self.density_radius if self.isolated else min(2 * self.wave_radius, fits)
         return PlaneWaves.within(self.structure.reciprocal, q, radius)

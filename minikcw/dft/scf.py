@@ -13,10 +13,12 @@ from minikcw.dft.mixing import PulayMixer
 from minikcw.dft.model import Model
 from minikcw.dft.projectors import NonlocalPotential
 from minikcw.errors import CalculationError
-from minikcw.planewaves.bandgrid import FieldMap, add_density
+from minikcw.planewaves.bandgrid import FieldMap, add_density, padded
 from minikcw.planewaves.basis import Symmetriser
 from minikcw.planewaves.coulomb import coulomb_kernel
 from minikcw.planewaves.lanes import LANES
+from minikcw.planewaves.loops import column_products
+from minikcw.planewaves.real import RealFunctions
 from minikcw.team import ALONE, Team
 from minikcw.units import Array
 
@@ -52,6 +54,9 @@ def band_density(model: Model, states: Sequence[BlochStates], weights: Array) ->
 
     def at_k(index: int) -> Array:
         occupied = states[index].lowest(model.num_occupied).coefficients
+        if model.shortcuts.real_states and (real := RealFunctions.within(states[index].basis)):
+            parts = real.parts(occupied)  # |f + i·g|² = f² + g², so any two of these can share a transform
+            occupied = real.paired(padded(parts.compress(column_products(parts, parts) > 1e-13, axis=1), lanes=2))
         density, placement = np.zeros(grid.shape), grid.place(states[index].basis, occupied.dtype.type)
         add_density(density, occupied, placement, weights[index] / model.structure.volume)
         return density

@@ -240,6 +240,14 @@ def kinetic_term(result: Array, x: Array, kinetic: Array, energies: Array) -> No
 
 
 @compiled
+def add_scaled_rows(result: Array, x: Array, factors: Array) -> None:
+    target, source = result.view(factors.dtype), x.view(factors.dtype)
+    for g in range(len(factors)):
+        for n in range(target.shape[1]):
+            target[g, n] += factors[g] * source[g, n]
+
+
+@compiled
 def damp(x: Array, kinetic: Array, shifts: Array) -> None:
     """x_v ← x_v/(T + shift_v)."""
     reals, repeated = x.view(kinetic.dtype), np.repeat(shifts, 2)

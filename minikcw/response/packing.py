@@ -66,9 +66,10 @@ class PackedColumns:
 
     def kinetic_term(self, x: Array, result: Array) -> None:
         images = self.stars.gather(x)
-        scaled = reduce(combined, self._levels, images.reshape(len(images), -1)).reshape(images.shape)
-        images *= self._kinetic[self.stars.rows, None, None]
-        self.stars.scatter(np.add(scaled, images, out=scaled), result)
+        self.stars.scatter(
+            reduce(combined, self._levels, images.reshape(len(images), -1)).reshape(images.shape), result
+        )
+        loops.add_scaled_rows(result, x, self._kinetic)
 
     def boosted(self, amounts: Array) -> Array:
         images = self._at_end @ np.where(self.reversed, amounts.conj(), amounts)

@@ -10,9 +10,10 @@ from minikcw.planewaves.lanes import LANES
 from minikcw.workflow.plan import Plan
 
 # The speed of one core of the machine in docs/performance.md.
-_SECONDS_PER_FFT_POINT = 3.5e-9
-_SECONDS_PER_FLOP = 1 / 35e9
+_SECONDS_PER_FFT_POINT = 2e-9
+_SECONDS_PER_FLOP = 1 / 70e9
 _SECONDS_PER_XC_POINT = 1e-7
+_SAMPLED_Q = 8  # for each orbital, with what symmetry saves
 _BASE_BYTES = 280e6  # the interpreter and its libraries
 
 
@@ -23,7 +24,7 @@ class Cost:
 
 
 def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
-    """Time is good to a factor of about two, memory to about a third."""
+    """Time is good to a factor of two or three. Memory errs on the high side, by up to a half."""
     model, settings = plan.model, plan.settings
     waves = model.structure.volume * model.wave_radius**3 / (6 * np.pi**2)
     occupied, bands = model.num_occupied, plan.computed_bands
@@ -37,7 +38,7 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     dense = max(sphere, float(np.prod(model.fixed_grid or 0)) / 1.3)
     has_gradient = model.functional.has_gradient
     coarse = full / (2 if has_gradient else 5)
-    coarse = coarse if model.shortcuts.coarse_grid and not model.isolated else full
+    coarse = coarse if model.shortcuts.coarse_grid else full
     order, nk = len(model.symmetry), len(plan.mesh)
     word = np.dtype(model.shortcuts.dtype).itemsize
 
@@ -56,11 +57,12 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     needs = [scf_k * waves * (projectors + 3 * padded) * 16 + workers * waves * bands * 16 * 14, stored]
     if settings.screening.coulomb == "gygi-baldereschi" and settings.screening.eps_inf is None:
         seconds += scf_k * 3 * padded * 28 * step(2.4, full, 2 * projectors + 4 * padded)
-        needs.append(scf_k * word * (padded * (1.1 * full + 17 * waves) + projectors * waves))
+        needs.append(scf_k * word * (padded * (1.1 * coarse + 17 * waves) + projectors * waves))
     needs.append(nk * word * (2 * waves * orbitals + 12 * waves + workers * 3 * least))
     is_whole = settings.ki.order == "full"
     if with_screening and settings.screening.alphas is None and not (is_whole and model.isolated):
         pairs = orbitals * min(nk**2, (nk**2 + 4 * nk**1.5) / order)
+        pairs = min(pairs, orbitals * nk * _SAMPLED_Q) if model.shortcuts.sampled_q else pairs
         seconds += pairs * padded * (9 * step(3, coarse, 2 * projectors + 4 * bands) + step(3, full, 4 * projectors))
         shared = padded * (1.1 * coarse + waves) + (projectors + bands + 4) * waves
         needs.append(nk * word * (shared + workers * 5 * padded * waves))
@@ -79,7 +81,7 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
         points = irreducible(8 * nk) + len(plan.path.kpoints) + 60
         seconds += points * bands * 8 * step(2, full, 2 * projectors + 10 * bands)
     seconds += workers * 12 * (dense - least) * (1 + 3 * has_gradient) * 4 * _SECONDS_PER_XC_POINT  # on one core
-    grids = 16 * least * (20 + 25 * has_gradient + 12 * workers + order)
+    grids = 16 * least * (8 + 25 * has_gradient + 6 * workers + order / 8)
     grids += 16 * ((12 + 25 * has_gradient) * (dense - least) + order / 3 * (sphere - least))
     return Cost(2 + seconds / workers, _BASE_BYTES + 1.15 * (grids + stored + max(needs)))
 
