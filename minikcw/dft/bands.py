@@ -80,8 +80,8 @@ def refine(
     phases, guess = None, guess.astype(dtype, copy=False)
     if shortcuts.real_states and not real and kohn_sham.from_centre:
         (centre, kohn_sham), real = kohn_sham.from_centre, RealCoefficients()
-        projectors = projectors.times(phases := basis.phases(-centre))
-        guess = guess * (phases := phases[:, None].astype(dtype))
+        phases = basis.phases(-centre)[:, None].astype(dtype)
+        projectors, guess = projectors.times(phases), guess * phases
     hamiltonian, rough = (
         replace(kohn_sham.at(basis, *kind, projectors), real=real)
         for kind in ((dtype, coarse), (shortcuts.dtype, True))

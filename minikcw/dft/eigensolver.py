@@ -32,7 +32,8 @@ def _whitening(gram: Array, dtype: type) -> tuple[Array, float]:
 
 def orthonormalised(vectors: Array) -> Array:
     """An orthonormal basis of the columns' span. Directions that are lost in rounding are dropped."""
-    transform, least = _whitening(_products(vectors := np.ascontiguousarray(vectors), vectors), vectors.dtype.type)
+    vectors = np.ascontiguousarray(vectors)
+    transform, least = _whitening(_products(vectors, vectors), vectors.dtype.type)
     return orthonormalised(combined(vectors, transform)) if least < 1e-2 else combined(vectors, transform)
 
 

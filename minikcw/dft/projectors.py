@@ -40,8 +40,8 @@ class NonlocalPotential:
         return NonlocalPotential(tuple((cast(b, real), cast(p, dtype), cast(d, real)) for b, p, d in self.species))
 
     def times(self, phases: Array) -> "NonlocalPotential":
-        """For bands whose coefficients have been multiplied by these."""
-        return NonlocalPotential(tuple((b, p * phases[:, None], d) for b, p, d in self.species))
+        """For bands whose coefficients have been multiplied by this column."""
+        return NonlocalPotential(tuple((b, p * phases, d) for b, p, d in self.species))
 
     def add_to(self, result: Array, bands: Array) -> None:
         """result += V_NL·bands, for contiguous bands that are padded to a multiple of LANES."""

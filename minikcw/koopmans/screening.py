@@ -106,7 +106,7 @@ class ScreeningProblem:
         for i in sorted({task.density for task in missing} & self._sampled.keys()) if missing else ():
             solved = {task.q: found.energy for task, found in known.items() if task.density == i and found.iterations}
             qpoints, energies = self._sampled[i].advance(solved)
-            wanted -= {task for task in missing if task.density == i and task.q not in qpoints}
+            wanted = {task for task in wanted if task.density != i} | {Task(i, q) for q in qpoints}
             interpolated |= {Task(i, q): Response(energy, 0) for q, energy in energies.items()}
         return [task for task in self.tasks if task in wanted], interpolated
 

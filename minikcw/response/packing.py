@@ -60,15 +60,14 @@ class PackedColumns:
         self._pack = images.transpose(1, 0, 2).reshape(count, -1).astype(dtype)
         self._unpack = np.ascontiguousarray(self._pack.conj().T / len(group))
         self._levels = [(self._unpack * -plain.levels[:count]).astype(dtype), self._pack]
-        if len(self._unpack) < 2 * count:
+        if len(self._unpack) < 2 * count:  # one product is then cheaper than two
             self._levels = [self._levels[0] @ self._pack]
         self._kinetic, self._at_end, self._boosts = plain.end.kinetic, at_end.astype(dtype), plain.boosts[:, :count]
 
     def kinetic_term(self, x: Array, result: Array) -> None:
         images = self.stars.gather(x)
-        self.stars.scatter(
-            reduce(combined, self._levels, images.reshape(len(images), -1)).reshape(images.shape), result
-        )
+        scaled = reduce(combined, self._levels, images.reshape(len(images), -1))
+        self.stars.scatter(scaled.reshape(images.shape), result)
         loops.add_scaled_rows(result, x, self._kinetic)
 
     def boosted(self, amounts: Array) -> Array:
