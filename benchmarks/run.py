@@ -52,13 +52,14 @@ def timed(command: Sequence[object] | str, folder: Path | None = None, **environ
 
 def measured(case: str, out: Path, *options: object, **environment: str) -> dict[str, float]:
     """The time of each stage and of the whole process, and the peak memory. A finished run in `out` is not repeated."""
-    if not (wall := out / "wall-seconds").exists():
+    if not (times := out / "times.json").exists():
         shutil.rmtree(out, ignore_errors=True)
         out.mkdir(parents=True)
         command = [sys.executable, "-m", "minikcw", "run", *CASES[case], "--out", out, *options]
-        wall.write_text(str(timed(command, out, **environment)))
+        before, wall, after = os.times(), timed(command, out, **environment), os.times()
+        times.write_text(json.dumps({"whole": wall, "processor": sum(after[2:4]) - sum(before[2:4])}))
     result = json.loads((out / "results.json").read_text())
-    return result["seconds"] | {"whole": float(wall.read_text()), "MB": result["peak_memory_mb"]}
+    return result["seconds"] | json.loads(times.read_text()) | {"MB": result["peak_memory_mb"]}
 
 
 def ours(case: str, *options: object, repeat: int = 1, **environment: str) -> dict[str, float]:
@@ -136,7 +137,7 @@ def checked_out(commit: str, folder: Path) -> dict[str, str]:
 def commits(args: argparse.Namespace) -> None:
     """With --against, also whether the results agree within the tolerances of `minikcw compare`."""
     sides = {args.against: checked_out(args.against, args.keep / args.against / "source")} if args.against else {}
-    keys = (*STAGES, "interpolation", "whole")
+    keys = (*STAGES, "interpolation", "whole", "processor")
     table = [["seconds", "", *keys, "peak MB", ""]]
     for case in args.cases or LARGER:
         runs = {
