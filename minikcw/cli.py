@@ -17,7 +17,8 @@ from minikcw.stage_names import STAGES
 
 
 def _changes(args: argparse.Namespace) -> dict[str, Any]:
-    return {key: getattr(args, key) for key in ("method", "kmesh", "ecutwfc_ry", "quality", "functional", "order")}
+    keys = "method", "kmesh", "ecutwfc_ry", "quality", "functional", "order", "spin_orbit"
+    return {key: getattr(args, key) for key in keys}
 
 
 def _folder(args: argparse.Namespace) -> Path:
@@ -132,6 +133,7 @@ def build_parser() -> argparse.ArgumentParser:
     job.add_argument("--ecutwfc-ry", type=float, metavar="X", help="plane-wave cutoff")
     job.add_argument("--functional", choices=("lda", "pbe", "pbesol"), help="picks the bundled pseudopotentials")
     job.add_argument("--order", choices=("second", "full"), help="of the KI correction; full takes a whole electron")
+    job.add_argument("--spin-orbit", action="store_true", default=None, help="include spin–orbit coupling")
     judge = argparse.ArgumentParser(add_help=False)
     judge.add_argument("--json", action="store_true", help="print the comparison as JSON")
     judge.add_argument("--tolerance-scale", type=float, default=1.0, metavar="X", help="multiplies all tolerances")

@@ -7,8 +7,10 @@ from minikcw.dft.bands import MeshBands
 from minikcw.dft.hamiltonian import KohnSham
 
 
-def choose_blocks(kohn_sham: KohnSham, bands: MeshBands, num_bands: int, interstitials: bool = True) -> list[Choice]:
+def choose_blocks(
+    kohn_sham: KohnSham, bands: MeshBands, num_bands: int, interstitials: bool = True, zero: float | None = None
+) -> list[Choice]:
     """A molecule's empty states are mostly unbound, so it gets no empty block."""
-    bench, model = Workbench(kohn_sham, bands, num_bands), kohn_sham.model
+    bench, model = Workbench(kohn_sham, bands, num_bands, zero), kohn_sham.model
     with_empty = num_bands > model.num_occupied and not model.isolated
     return choose_occupied(bench) + ([choose_empty(bench, interstitials)] if with_empty else [])

@@ -58,7 +58,7 @@ def choose_empty(bench: Workbench, interstitials: bool = True) -> Choice:
     """From trial functions where a symmetric set of them will do, and otherwise without any."""
     bands = np.arange(bench.model.num_occupied, bench.num_bands)
     best = _from_trials(bench, bands, interstitials) or _without_trials(bench, bands)
-    block, family, top = best.candidate.block, best.candidate.family, bench.energies[:, bands[0] - 1].max()
+    block, family, top = best.candidate.block, best.candidate.family, bench.zero
     keys = {
         "bands": [int(bands[0]) + 1, int(bands[-1]) + 1],
         **({"projections": family.lines} if family else {"num_orbitals": block.size}),
@@ -163,7 +163,7 @@ def _ceiling(bench: Workbench, bands: Array) -> float:
 
 def _clear_of_levels(bench: Workbench, energy: float) -> float:
     """The next round number of 10 meV above the valence top, going down, at which no level of the mesh lies."""
-    top, step = bench.energies[:, bench.model.num_occupied - 1].max(), 0.01 / HARTREE_EV
+    top, step = bench.zero, 0.01 / HARTREE_EV
     energy = top + np.floor((energy - top) / step) * step
     while np.abs(bench.energies - energy).min() < DEGENERATE:
         energy -= step

@@ -45,9 +45,11 @@ class Shell:
 
 
 class Workbench:
-    def __init__(self, kohn_sham: KohnSham, bands: MeshBands, num_bands: int) -> None:
+    def __init__(self, kohn_sham: KohnSham, bands: MeshBands, num_bands: int, zero: float | None = None) -> None:
+        """Windows count from `zero`, by default the highest occupied level."""
         self.model, self.bands, self.num_bands = kohn_sham.model, bands, num_bands
         self.energies = bands.energies
+        self.zero = self.energies[:, self.model.num_occupied - 1].max() if zero is None else zero
         self.geometry = MeshGeometry.of(self.model, bands)
         self.group = self.model.space_group.keeping_mesh(bands.mesh)
         self.bonds = bond_orbits(self.model.structure, self.group)
@@ -56,7 +58,7 @@ class Workbench:
             "bands between mesh points", lambda k: states_between(kohn_sham, bands, k, num_bands), self._probe_points()
         )
         self.all_energies = np.vstack([self.energies[:, :num_bands], *(probe.energies for probe in self.probes)])
-        require_gap(self.all_energies, self.model.num_occupied)
+        require_gap(self.all_energies, self.model)
         self._projections: dict[str, Array] = {}
 
     def _shells(self) -> Iterator[Shell]:

@@ -6,7 +6,7 @@ from minikcw import limits
 from minikcw.crystal.kmesh import centred
 from minikcw.crystal.lattice import nearest_image_distance, shortest_vector
 from minikcw.crystal.structure import Structure
-from minikcw.crystal.symmetry import call_spglib, space_group
+from minikcw.crystal.symmetry import TOLERANCE, call_spglib
 from minikcw.errors import InputError
 from minikcw.units import BOHR_ANGSTROM
 
@@ -37,14 +37,18 @@ def standard_primitive(structure: Structure) -> Structure:
     cell, fractional, numbers = call_spglib(
         "standardize_cell", structure, to_primitive=True, symprec=SYMMETRY_ANGSTROM / BOHR_ANGSTROM
     )
-    return Structure(cell, tuple(structure.species[n] for n in numbers), np.round(fractional, 12) % 1)
+    kinds = list(dict.fromkeys(structure.kinds))
+    symbols, moments = zip(*(kinds[n] for n in numbers), strict=True)
+    primitive = Structure(cell, symbols, np.round(fractional, 12) % 1, moments if structure.moments else ())
+    return symmetrised(primitive) if structure.moments else primitive  # the two spins' atoms may be equivalent too
 
 
 def symmetrised(structure: Structure) -> Structure:
     """With the symmetry made exact, in the same axes and with the same atoms. The same object if it gains none."""
-    found = call_spglib("get_symmetry", structure, symprec=SYMMETRY_ANGSTROM / BOHR_ANGSTROM)
+    function = "get_magnetic_symmetry" if structure.moments else "get_symmetry"
+    found, exact = (call_spglib(function, structure, symprec=x) for x in (SYMMETRY_ANGSTROM / BOHR_ANGSTROM, TOLERANCE))
     rotations, translations, sites = found["rotations"], found["translations"], structure.fractional
-    if len(rotations) <= len(space_group(structure)):
+    if len(rotations) <= len(exact["rotations"]):
         return structure
     shifts = np.zeros_like(sites)
     for rotation, translation in zip(rotations, translations, strict=True):
@@ -55,7 +59,7 @@ def symmetrised(structure: Structure) -> Structure:
     inverse = np.linalg.inv(structure.cell)
     squares, axes = np.linalg.eigh(inverse @ metric @ inverse.T)
     cell = structure.cell @ (axes * np.sqrt(squares)) @ axes.T
-    return Structure(cell, structure.symbols, np.round(sites + shifts / len(rotations), 12))
+    return Structure(cell, structure.symbols, np.round(sites + shifts / len(rotations), 12), structure.moments)
 
 
 def space_group_name(structure: Structure, tolerance: float) -> str:

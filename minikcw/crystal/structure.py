@@ -16,6 +16,7 @@ class Structure:
     cell: Array
     symbols: tuple[str, ...]
     fractional: Array
+    moments: tuple[float, ...] = ()  # of a magnet's atoms, to start from
 
     @cached_property
     def volume(self) -> float:
@@ -34,6 +35,11 @@ class Structure:
     def species(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.symbols))
 
+    @property
+    def kinds(self) -> list[tuple[str, float]]:
+        """Each atom's element and moment. Only atoms of one kind can be equivalent."""
+        return list(zip(self.symbols, self.moments or [0.0] * len(self.symbols), strict=True))
+
     def sites_of(self, symbol: str) -> Array:
         """Fractional coordinates of the atoms of one species."""
         return self.fractional[np.array(self.symbols) == symbol]
@@ -42,4 +48,5 @@ class Structure:
         """The supercell."""
         shifts = np.indices(counts).reshape(3, -1).T
         fractional = (shifts[:, None] + self.fractional).reshape(-1, 3) / counts
-        return Structure(self.cell * np.array(counts)[:, None], self.symbols * len(shifts), fractional)
+        cell = self.cell * np.array(counts)[:, None]
+        return Structure(cell, self.symbols * len(shifts), fractional, self.moments * len(shifts))

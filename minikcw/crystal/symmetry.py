@@ -44,9 +44,12 @@ class Group:
         rotations = {rotation.tobytes() for rotation in self.rotations}
         return all(both.tobytes() in rotations for both in (self.rotations[:, None] @ self.rotations).reshape(-1, 3, 3))
 
+    def __add__(self, other: "Group") -> "Group":
+        pairs = (self.rotations, other.rotations), (self.translations, other.translations), (self.signs, other.signs)
+        return Group(*map(np.concatenate, pairs))
+
     def with_time_reversal(self) -> "Group":
-        both = self.select(np.tile(np.arange(len(self)), 2))
-        return Group(both.rotations, both.translations, np.concatenate([self.signs, -self.signs]))
+        return self + Group(self.rotations, self.translations, -self.signs)
 
     def without_time_reversal(self) -> "Group":
         return self.select(self.signs > 0)
@@ -56,9 +59,12 @@ class Group:
         steps = self.rotations * np.array(mesh.shape) / np.array(mesh.shape)[:, None]
         return self.select(np.all(np.abs(steps - np.rint(steps)) < 1e-8, axis=(1, 2)))
 
+    def keeps_point(self, k: Array) -> Array:
+        return np.all(np.abs(centred(k @ self.on_k - k)) < 1e-8, axis=1)
+
     def keeping_point(self, k: Array) -> "Group":
         """The little group of k."""
-        return self.select(np.all(np.abs(centred(k @ self.on_k - k)) < 1e-8, axis=1))
+        return self.select(self.keeps_point(k))
 
     def cartesian(self, cell: Array) -> Array:
         """The rotations as matrices that act on Cartesian column vectors."""
@@ -70,13 +76,18 @@ def trivial_group() -> Group:
 
 
 def call_spglib(function: str, structure: Structure, **options: Any) -> Any:
-    """Call a spglib function on the structure."""
-    numbers = [structure.species.index(symbol) for symbol in structure.symbols]
-    answer = None
+    """Call a spglib function on the structure. An atom's number is its place among the distinct `kinds`.
+
+    The magnetic functions get the elements and the moments apart, and may flip all moments.
+    """
+    kinds, is_magnetic, answer = structure.kinds, "magnetic" in function, None
+    labels: list[Any] = list(structure.symbols) if is_magnetic else kinds
+    atoms: list[Any] = [[list(dict.fromkeys(labels)).index(label) for label in labels]]
+    atoms += [[moment for _, moment in kinds]] * is_magnetic
     if np.isfinite(structure.cell).all() and np.isfinite(structure.fractional).all():  # or it would crash
         # spglib returns None or raises, depending on its version and on its setting.
         with warnings.catch_warnings(action="ignore"), suppress(getattr(spglib, "SpglibError", RuntimeError)):
-            answer = getattr(spglib, function)((structure.cell, structure.fractional, numbers), **options)
+            answer = getattr(spglib, function)((structure.cell, structure.fractional, *atoms), **options)
     if answer is None:
         raise InputError("The symmetry of the structure cannot be found. Check the cell and the atomic positions.")
     return answer
@@ -88,6 +99,13 @@ def space_group(structure: Structure) -> Group:
     distance_from_identity = np.abs(rotations - np.eye(3)).sum(axis=(1, 2)) + np.abs(translations).sum(axis=1)
     order = np.argsort(distance_from_identity > 1e-6, kind="stable")
     return Group(rotations[order], translations[order], np.ones(len(order), int))
+
+
+def spin_flips(structure: Structure) -> Group:
+    """The operations that take each atom to one with the opposite moment. Only an antiferromagnet has any."""
+    found = call_spglib("get_magnetic_symmetry", structure, symprec=TOLERANCE, mag_symprec=1e-6, is_axial=False)
+    every = Group(found["rotations"].astype(int), centred(found["translations"]), np.ones(len(found["rotations"]), int))
+    return every.select(found["time_reversals"])
 
 
 def inversion_centre(structure: Structure, group: Group) -> Array | None:

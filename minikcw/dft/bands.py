@@ -37,6 +37,10 @@ class BlochStates:
         """The periodic parts, in the waves of a k-point nearby or of its equivalent."""
         return basis.take_from(self.basis.relabelled(self.basis.k + np.rint(basis.k - self.basis.k)), self.coefficients)
 
+    def transformed(self, group: Group, operation: int) -> "BlochStates":
+        basis, coefficients = self.basis.transformed(self.coefficients, group, operation)
+        return BlochStates(basis.relabelled(centred(basis.k)), np.ascontiguousarray(coefficients), self.energies)
+
     def lowest(self, count: int) -> "BlochStates":
         return BlochStates(self.basis, np.ascontiguousarray(self.coefficients[:, :count]), self.energies[:count])
 
@@ -77,8 +81,9 @@ def refine(
     )
     projectors = projectors or NonlocalPotential.at(kohn_sham.model, basis)
     real: RealCoefficients | None = RealFunctions.within(basis) if shortcuts.real_states else None
-    phases, guess = None, guess.astype(dtype, copy=False)
-    if shortcuts.real_states and not real and kohn_sham.from_centre:
+    phases: Array | None = None
+    guess = guess.astype(dtype, copy=False)
+    if shortcuts.real_states and not real and basis.components == 1 and kohn_sham.from_centre:
         (centre, kohn_sham), real = kohn_sham.from_centre, RealCoefficients()
         phases = basis.phases(-centre)[:, None].astype(dtype)
         projectors, guess = projectors.times(phases), guess * phases
@@ -181,6 +186,9 @@ class MeshBands:
         )
 
 
+Channel = tuple[KohnSham, MeshBands]  # of one spin in a magnet
+
+
 def bands_on_mesh(
     kohn_sham: KohnSham, mesh: KMesh, count: int, known: Sequence[BlochStates] = (), team: Team = ALONE
 ) -> MeshBands:
@@ -194,7 +202,7 @@ def bands_on_mesh(
 
     states = team.gathered(progress.tracked_map("bands", at, team.share(mesh.centred[wedge.irreducible])))
     bands = MeshBands(mesh, group, wedge, tuple(states))
-    require_gap(bands.energies, kohn_sham.model.num_occupied)
+    require_gap(bands.energies, kohn_sham.model)
     return bands
 
 
@@ -203,13 +211,21 @@ def band_gap(energies: Array, num_occupied: int) -> float:
     return float(energies[:, num_occupied].min() - energies[:, num_occupied - 1].max())
 
 
-def require_gap(energies: Array, num_occupied: int) -> None:
+def require_gap(energies: Array, model: Model) -> None:
     """Energies that hold no empty band say nothing about it."""
-    gap = band_gap(energies, num_occupied) if energies.shape[1] > num_occupied else np.inf
-    if gap < DEGENERATE:
-        raise InputError(
-            f"The system is a metal with this functional: bands {num_occupied} and {num_occupied + 1} touch or overlap "
-            f"(gap {gap * HARTREE_EV:.3f} eV). The KI method needs a gap. In a molecule such as O₂, or a compound of a "
-            "transition metal such as NiO, the likely cause is an open shell or magnetism, which minikcw lacks. "
-            "Otherwise check the structure, and raise dft.ecutwfc_ry and dft.scf_kmesh."
+    occupied = model.num_occupied
+    gap = band_gap(energies, occupied) if energies.shape[1] > occupied else np.inf
+    if gap >= DEGENERATE:
+        return
+    if model.spin.channels > 1:
+        cause = 'Try other structure.magnetic_moments or another dft.total_magnetization, and dft.functional = "pbe".'
+    else:
+        cause = (
+            "In a molecule such as O₂, or a compound of a transition metal such as NiO, the likely cause is magnetism: "
+            "give structure.magnetic_moments, or for a molecule dft.total_magnetization."
         )
+    raise InputError(
+        f"The system is a metal with this functional: bands {occupied} and {occupied + 1}{model.of_spin} touch or "
+        f"overlap (gap {gap * HARTREE_EV:.3f} eV). The KI method needs a gap. {cause} Otherwise check the structure, "
+        "and raise dft.ecutwfc_ry and dft.scf_kmesh."
+    )

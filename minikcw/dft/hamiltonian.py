@@ -35,6 +35,7 @@ class Hamiltonian:
     grid: BandGrid
     placement: Placement
     real: RealCoefficients | None = None  # if given, the bands are real numbers in that form
+    components: int = 1
 
     @property
     def dtype(self) -> type:
@@ -49,7 +50,8 @@ class Hamiltonian:
         result = np.empty_like(bands)
         loops.kinetic_term(result, bands, self.kinetic, np.resize(energies, bands.shape[1]))
         self.projectors.add_to(result, bands)
-        add_local(result, bands, self.placement, self.potential)
+        shape = len(bands) // self.components, -1
+        add_local(result.reshape(shape), bands.reshape(shape), self.placement, self.potential)
         return result
 
     def _apply(self, bands: Array, energies: Array) -> Array:
@@ -118,4 +120,5 @@ class KohnSham:
             potential=potential,
             grid=grid,
             placement=grid.place(basis, dtype),
+            components=basis.components,
         )

@@ -1,5 +1,6 @@
 """Everything that is fixed before the first iteration: atoms, functional, cutoff, grids and symmetry."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,9 +9,10 @@ from typing import Literal
 import numpy as np
 
 from minikcw.crystal.structure import Structure
-from minikcw.crystal.symmetry import Group, space_group, trivial_group
+from minikcw.crystal.symmetry import Group, space_group, spin_flips, trivial_group
 from minikcw.dft.functionals import FUNCTIONALS, Functional
 from minikcw.dft.pseudopotential import Pseudopotential
+from minikcw.dft.spin import CHANNEL_NAMES, CLOSED_SHELL, Spin
 from minikcw.dft.xc import ExchangeCorrelation
 from minikcw.errors import InputError
 from minikcw.planewaves.bandgrid import BandGrid
@@ -42,24 +44,59 @@ class Model:
     shortcuts: Shortcuts = field(default_factory=Shortcuts)
     fixed_grid: Triple | None = None
     ecutrho_ry: float | None = None  # default: 4 × ecutwfc, which holds every product of two wavefunctions
+    spin: Spin = CLOSED_SHELL
+    charge: int = 0
+    channel: int = 0  # in a magnet, the spin whose states the model stands for: 0 is up
 
     @cached_property
     def charges(self) -> Array:
         return np.array([self.pseudos[symbol].valence for symbol in self.structure.symbols])
 
     @cached_property
-    def num_occupied(self) -> int:
-        electrons = self.charges.sum()
-        if abs(electrons / 2 - round(electrons / 2)) > 1e-6:
+    def num_electrons(self) -> int:
+        electrons = self.charges.sum() - self.charge
+        pairs = (electrons - self.spin.magnetisation) / 2
+        if abs(pairs - round(pairs)) > 1e-6:
             raise InputError(
-                f"The cell has {electrons:g} valence electrons, an odd number, so it is a metal, a magnet or an open "
-                "shell. minikcw needs a closed-shell insulator: check the structure for a missing atom."
+                f"The cell has {electrons:g} valence electrons, an odd number, so it is a metal or a magnet. For a "
+                "magnet, give structure.magnetic_moments. Otherwise check the structure for a missing atom."
             )
-        return round(electrons / 2)
+        return round(electrons)
+
+    @property
+    def num_occupied(self) -> int:
+        """Bands, in this channel."""
+        return self.spin.occupied(self.num_electrons, self.channel)
+
+    @property
+    def channels(self) -> tuple["Model", ...]:
+        """The model of each spin channel that has electrons."""
+        filled = (i for i in range(self.spin.channels) if self.spin.occupied(self.num_electrons, i))
+        return tuple(map(self.in_channel, filled))
+
+    @property
+    def of_spin(self) -> str:
+        """For messages about bands."""
+        return f" of spin {CHANNEL_NAMES[self.channel]}" * (self.spin.channels > 1)
+
+    def in_channel(self, channel: int) -> "Model":
+        """It shares all that has been computed."""
+        if channel == self.channel:
+            return self
+        vars(other := copy.copy(self))["channel"] = channel
+        return other
 
     @cached_property
     def space_group(self) -> Group:
-        return space_group(self.structure)
+        """The operations that keep each spin's density. A molecule's open shell may break them all, as in OH."""
+        return trivial_group() if self.isolated and self.spin.channels > 1 else space_group(self.structure)
+
+    @cached_property
+    def spin_flips(self) -> Group | None:
+        """The operations that swap the two channels, if there are any and they may be used."""
+        if self.spin != Spin(channels=2) or self.isolated or not self.shortcuts.symmetry:
+            return None
+        return spin_flips(self.structure) or None
 
     @cached_property
     def symmetry(self) -> Group:
@@ -77,7 +114,7 @@ class Model:
         return float(np.sqrt(self.ecutrho_ry or 4 * self.ecutwfc_ry))
 
     def waves_at(self, k: Array) -> PlaneWaves:
-        return PlaneWaves.within(self.structure.reciprocal, k, self.wave_radius)
+        return PlaneWaves.within(self.structure.reciprocal, k, self.wave_radius, self.spin.components)
 
     @cached_property
     def density_basis(self) -> PlaneWaves:
@@ -160,8 +197,20 @@ class Model:
     def atomic_density(self) -> Array:
         """The sum of the free atoms' densities, with the right number of electrons."""
         density = self._atomic_sums[2].copy()
-        density[self.density_basis.squares < 1e-12] = 2 * self.num_occupied / self.structure.volume
+        density[self.density_basis.squares < 1e-12] = self.num_electrons / self.structure.volume
         return density
+
+    @property
+    def atomic_magnetisation(self) -> Array:
+        """Each atom's moment in the shape of its density. What they lack of the total is spread over all."""
+        basis, structure = self.density_basis, self.structure
+        field = self.atomic_density * (self.spin.magnetisation - sum(structure.moments)) / self.num_electrons
+        for symbol in dict.fromkeys(symbol for symbol, moment in structure.kinds if moment):
+            shape = self.pseudos[symbol].form_factors(basis.squares)[2]
+            atoms = zip(structure.kinds, structure.fractional, strict=True)
+            factor = sum(moment * basis.phases(site) for (own, moment), site in atoms if own == symbol)
+            field += shape * factor / (shape[basis.squares.argmin()] * structure.volume)
+        return field
 
     @cached_property
     def ewald_energy(self) -> float:
@@ -197,6 +246,6 @@ class Model:
         return shells, np.stack([basis.phases(site) for site in self.structure.sites_of(symbol)], axis=1)
 
     def atomic_orbitals(self, basis: PlaneWaves) -> Array:
-        """One column per pseudo-atomic orbital: by species, then by atom."""
-        factors = (self.shells("orbitals", symbol, basis) for symbol in self.structure.species)
-        return np.hstack([shells * phase[:, None] for shells, phases in factors for phase in phases.T])
+        """One column per pseudo-atomic orbital: by species, then by atom, and last by spin."""
+        factors = (self.shells("orbitals", symbol, basis.scalar) for symbol in self.structure.species)
+        return basis.with_spins(np.hstack([f * phase[:, None] for f, phases in factors for phase in phases.T]))

@@ -4,7 +4,7 @@
 bands leaves a real matrix product, with half the operations of a complex one and far less to read from memory.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,40 +17,61 @@ from minikcw.planewaves.loops import compiled
 from minikcw.units import Array
 
 _ELEMENTS = 3000  # of the bands at a time, so that the work stays in the cache
+_NO_COUPLING = np.zeros((0, 0), complex)
 
 
 @dataclass(frozen=True, eq=False)
 class NonlocalPotential:
-    """At one k. For each species: β at the origin (waves, i), the phases (waves, atoms), and D_i."""
+    """At one k. For each species: β at the origin (waves, i), the phases (waves, atoms), and D_i.
+
+    For spinors, `couplings` has each species' spin–orbit matrix.
+    """
 
     species: tuple[tuple[Array, Array, Array], ...]
+    couplings: tuple[Array, ...] = ()
 
     @classmethod
     def at(cls, model: Model, basis: PlaneWaves) -> "NonlocalPotential":
+        pseudos = {
+            symbol: model.pseudos[symbol] for symbol in model.structure.species if model.pseudos[symbol].projectors
+        }
+        waves = basis.scalar
         return cls(
-            tuple(
-                (*model.shells("projectors", symbol, basis), model.pseudos[symbol].strengths)
-                for symbol in model.structure.species
-                if model.pseudos[symbol].projectors
-            )
+            tuple((*model.shells("projectors", symbol, waves), pseudo.strengths) for symbol, pseudo in pseudos.items()),
+            tuple(pseudo.spin_orbit for pseudo in pseudos.values() if basis.components > 1),
         )
 
     def astype(self, dtype: type) -> "NonlocalPotential":
         real, cast = real_type(dtype), np.ascontiguousarray
-        return NonlocalPotential(tuple((cast(b, real), cast(p, dtype), cast(d, real)) for b, p, d in self.species))
+        return replace(self, species=tuple((cast(b, real), cast(p, dtype), cast(d, real)) for b, p, d in self.species))
 
     def times(self, phases: Array) -> "NonlocalPotential":
         """For bands whose coefficients have been multiplied by this column."""
-        return NonlocalPotential(tuple((b, p * phases, d) for b, p, d in self.species))
+        return replace(self, species=tuple((b, p * phases, d) for b, p, d in self.species))
 
     def add_to(self, result: Array, bands: Array) -> None:
         """result += V_NL·bands, for contiguous bands that are padded to a multiple of LANES."""
-        for shells, phases, strengths in self.species:
-            _add_species(result, bands, shells, phases, strengths)
+        for i, (shells, phases, strengths) in enumerate(self.species):
+            by_wave = (array.reshape(len(shells), -1) for array in (result, bands))
+            _add_species(*by_wave, shells, phases, strengths, self.couplings[i] if self.couplings else _NO_COUPLING)
 
 
 @compiled
-def _add_species(result: Array, bands: Array, shells: Array, phases: Array, strengths: Array) -> None:
+def _weighted(amounts: Array, strengths: Array, coupling: Array, atoms: int) -> Array:
+    """D·⟨β|ψ⟩. The columns of the amounts run over the atoms, then the spins, and then the bands."""
+    result = amounts * strengths.reshape(-1, 1)
+    bands = amounts.shape[1] // (2 * atoms)
+    for row, column in zip(*np.nonzero(np.abs(coupling) > 1e-9)):  # noqa: B905 (Numba has no `strict`)
+        factor = amounts.dtype.type(coupling[row, column])
+        for atom in range(atoms):
+            target, source = (2 * atom + row % 2) * bands, (2 * atom + column % 2) * bands
+            for n in range(bands):
+                result[row // 2, target + n] += factor * amounts[column // 2, source + n]
+    return result
+
+
+@compiled
+def _add_species(result: Array, bands: Array, shells: Array, phases: Array, strengths: Array, coupling: Array) -> None:
     atoms, count = phases.shape[1], bands.shape[1]
     step = 6 * max(3, min(16, _ELEMENTS // (6 * atoms * count)))
     moved = np.empty((step, atoms * count), bands.dtype)
@@ -64,9 +85,7 @@ def _add_species(result: Array, bands: Array, shells: Array, phases: Array, stre
                     phase = phases[np.uint64(start + g), atom]
                     store(moved, (g * atoms + atom) * count + first, phase.real * value - phase.imag * times_i(value))
         multiply(amounts, amounts, shells[start : start + rows].T, moved[:rows])
-    for i in range(len(strengths)):
-        for column in range(atoms * count):
-            amounts[i, column] *= strengths[i]
+    amounts = _weighted(amounts, strengths, coupling, atoms)
     for start in range(0, len(shells), step):
         rows = min(step, len(shells) - start)
         multiply(moved[:rows], moved[:0], shells[start : start + rows], amounts)

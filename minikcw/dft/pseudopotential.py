@@ -4,14 +4,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import erf
 
+from minikcw.crystal.pauli import PAULI
 from minikcw.planewaves.coulomb import coulomb_kernel
-from minikcw.planewaves.radial import BesselTable, simpson_weights
+from minikcw.planewaves.radial import BesselTable, angular_momentum, simpson_weights
 from minikcw.units import Array
 
 RADIAL_CUTOFF = 10.0  # bohr: the tails beyond hold only numerical noise, and pw.x drops them too
 _NO_TAIL = 1e-4  # Hartree
+
+
+def _l_dot_sigma(l: int) -> Array:
+    return np.sum([np.kron(*pair) for pair in zip(angular_momentum(l), PAULI, strict=True)], axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +28,14 @@ class RadialFunction:
     r_times_f: Array
     weight: float
     label: str = ""
+    j: float | None = None  # of a fully relativistic projector
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        """The a and b for which a + b·L·σ projects on its j."""
+        if self.j is None:
+            return 1.0, 0.0
+        return (self.j + 0.5) / (2 * self.l + 1), 2 * (self.j - self.l) / (2 * self.l + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +57,18 @@ class Pseudopotential:
 
     @property
     def strengths(self) -> Array:
-        """D for each (projector, m)."""
-        return np.repeat([p.weight for p in self.projectors], [2 * p.l + 1 for p in self.projectors] or 0)
+        """D for each (projector, m). A fully relativistic one is averaged over the spin."""
+        weights = [p.weight * p.shares[0] for p in self.projectors]
+        return np.repeat(weights, [2 * p.l + 1 for p in self.projectors] or 0)
+
+    @property
+    def is_relativistic(self) -> bool:
+        return any(p.j is not None for p in self.projectors)
+
+    @cached_property
+    def spin_orbit(self) -> Array:
+        """What is added to the `strengths` for spinors, theory eq. (32): a matrix between (projector, m, spin)."""
+        return block_diag(*(p.weight * p.shares[1] * _l_dot_sigma(p.l) for p in self.projectors))
 
     @property
     def inner_points(self) -> int:

@@ -7,11 +7,13 @@ import numpy as np
 
 from minikcw.dft.dual import derivative, second_derivative
 from minikcw.dft.functionals import FUNCTIONALS, Functional
-from minikcw.dft.xc_loops import EMPTY, NO_GRADIENT, xc_unpolarised
+from minikcw.dft.xc_loops import EMPTY, NO_GRADIENT, xc_of_ground, xc_unpolarised
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import Array, Triple
 
 Channel = Literal["charge", "spin"]
+
+_LEAST_SHARE = 1e-6  # of the density that either spin counts as having
 
 
 def gradient(basis: PlaneWaves, coefficients: Array, grid: Triple, dtype: type = complex) -> Array:
@@ -49,6 +51,34 @@ class XcKernel:
         along = np.sum(grad_n * grad_d, axis=0)
         return basis.from_real(self.a * d + b * along) - divergence(basis, (b * d + c * along) * grad_n + g * grad_d)
 
+    def on_components(self, basis: PlaneWaves, densities: Array, dtype: type = complex) -> Array:
+        return np.array([self.apply(basis, density, dtype) for density in densities])
+
+
+@dataclass(frozen=True, eq=False)
+class PolarisedKernel:
+    """f_xc of a magnet, theory eq. (30): the same form for the changes d_s of the two spins, with d their sum,
+
+    δ²E = ∫ Σ_st a_st d_s d_t + 2 Σ_s b_s d_s (∇n·∇d) + c (∇n·∇d)² + g |∇d|², plus exchange within each spin.
+    """
+
+    a: Array
+    gradient_terms: tuple[Array, Array, Array, Array] | None
+    exchange: tuple[XcKernel, ...] = ()  # without gradient terms, `a` includes it
+
+    def on_components(self, basis: PlaneWaves, densities: Array, dtype: type = complex) -> Array:
+        grid = self.a.shape[2:]
+        d = np.array([basis.to_real(density, grid, dtype) for density in densities])
+        local = self.a[:, 0] * d[0] + self.a[:, 1] * d[1]
+        if self.gradient_terms is None:
+            return np.array([basis.from_real(own) for own in local])
+        b, c, g, grad_n = self.gradient_terms
+        grad_d = gradient(basis, densities.sum(axis=0), grid, dtype)
+        along = np.sum(grad_n * grad_d, axis=0)
+        common = divergence(basis, (np.sum(b * d, axis=0) + c * along) * grad_n + g * grad_d)
+        spins = zip(local + b * along, self.exchange, densities, strict=True)
+        return np.array([basis.from_real(own) + f.apply(basis, density, dtype) - common for own, f, density in spins])
+
 
 @dataclass(frozen=True, eq=False)
 class ExchangeCorrelation:
@@ -78,47 +108,69 @@ class ExchangeCorrelation:
             potential -= divergence(self.basis, 2 * by_sigma * grad_n)
         return float(self.volume * np.vdot(e, sign) / e.size), potential
 
-    def _energy_and_potential(self, energy_density: Any, density: Array, *zeta: Array) -> tuple[float, Array]:
-        n, sign, sigma, grad_n, _ = self._on_grid(density)
-        e, by_n = derivative(energy_density, [n, sigma, *zeta], 0)
-        by_sigma = None if grad_n is None else derivative(energy_density, [n, sigma, *zeta], 1)[1]
-        return self._integrated(sign, grad_n, e, by_n, by_sigma)
-
     def evaluate(self, density: Array) -> tuple[float, Array]:
         """E_xc and v_xc of an unpolarised valence density."""
-        if self.functional not in FUNCTIONALS.values():  # only those are compiled
-            return self._energy_and_potential(self.functional.energy, density + self.core)
         n, sign, sigma, grad_n, _ = self._on_grid(density + self.core)
+        if self.functional not in FUNCTIONALS.values():  # only those are compiled
+            e, by_n = derivative(self.functional.energy, [n, sigma], 0)
+            return self._integrated(sign, grad_n, e, by_n, derivative(self.functional.energy, [n, sigma], 1)[1])
         values = xc_unpolarised(n.ravel(), np.zeros(0) if grad_n is None else sigma.ravel(), self.functional.constants)
         return self._integrated(sign, grad_n, *values.reshape(3, *n.shape))
 
     def evaluate_polarised(self, up: Array, down: Array) -> tuple[float, Array]:
         """E_xc and the two potentials (v↑, v↓). Each spin gets half the core density."""
-        exchange = [self._energy_and_potential(self.functional.exchange, 2 * d + self.core) for d in (up, down)]
-        n, sign, sigma, _, _ = self._on_grid(up + down + self.core)
-        zeta = np.clip(self.basis.to_real(up - down, self.grid, float) / n, -1 + 1e-9, 1 - 1e-9)
-        energy, common = self._energy_and_potential(self.functional.correlation, up + down + self.core, zeta)
-        by_zeta = derivative(self.functional.correlation, [n, sigma, zeta], 2)[1] * np.abs(sign) / n
-        potentials = [
-            v_x + common + self.basis.from_real(by_zeta * (spin - zeta))
-            for spin, (_, v_x) in zip((1, -1), exchange, strict=True)
-        ]
-        return energy + (exchange[0][0] + exchange[1][0]) / 2, np.array(potentials)
+        fields = np.zeros((np.prod(self.grid), 2, 4))
+        for spin, density in enumerate((up + self.core / 2, down + self.core / 2)):
+            fields[:, spin, 0] = self.basis.to_real(density, self.grid, float).ravel()
+            if self.functional.has_gradient:
+                fields[:, spin, 1:] = gradient(self.basis, density, self.grid, float).reshape(3, -1).T
+        energies, slopes = xc_of_ground(fields, self.functional.constants)
+        slopes = np.moveaxis(slopes.reshape(*self.grid, 2, 4), (3, 4), (0, 1))
+        potentials = np.array([self.basis.from_real(np.ascontiguousarray(own[0])) for own in slopes])
+        if self.functional.has_gradient:
+            potentials -= [divergence(self.basis, np.ascontiguousarray(own[1:])) for own in slopes]
+        return float(self.volume * energies.mean()), potentials
 
     def kernel(self, density: Array, channel: Channel) -> XcKernel:
         """(f↑↑ + f↑↓)/2 for the charge channel, (f↑↑ − f↑↓)/2 for the spin channel, at an unpolarised density.
 
         Exchange acts within one spin, so it is the same in both. Correlation depends on the spin only through ζ.
         """
-        n, sign, sigma, grad_n, counts = self._on_grid(density + self.core)
-        e = self.functional.energy if channel == "charge" else self.functional.exchange
-        a = second_derivative(e, [n, sigma], 0, 0)
-        if channel == "spin":
-            a = a + second_derivative(self.functional.correlation, [n, sigma, 0.0], 2, 2) / n**2
-        positive = sign > 0  # in a vacuum the density rings about zero; where it is negative, kcw.x has no kernel
+        if channel == "charge":
+            return self._second_variation(self.functional.energy, density + self.core)
+        n, sign, sigma, _, _ = self._on_grid(density + self.core)
+        exchange = self._second_variation(self.functional.exchange, density + self.core)
+        stiffness = second_derivative(self.functional.correlation, [n, sigma, 0.0], 2, 2) / n**2
+        return XcKernel(exchange.a + stiffness * (sign > 0), exchange.gradient_terms)
+
+    def _second_variation(self, e: Any, density: Array) -> XcKernel:
+        n, sign, sigma, grad_n, counts = self._on_grid(density)
+        # In a vacuum the density rings about zero. Where it is negative, kcw.x has no kernel.
+        a = second_derivative(e, [n, sigma], 0, 0) * (sign > 0)
         if grad_n is None:
-            return XcKernel(a * positive, None)
+            return XcKernel(a, None)
         b = 2 * second_derivative(e, [n, sigma], 0, 1)
         c = 4 * second_derivative(e, [n, sigma], 1, 1)
         g = 2 * derivative(e, [n, sigma], 1)[1]
-        return XcKernel(a * positive, (b * counts, c * counts, g * counts, grad_n))
+        return XcKernel(a, (b * counts, c * counts, g * counts, grad_n))
+
+    def polarised_kernel(self, up: Array, down: Array) -> PolarisedKernel:
+        """All of f↑↑, f↑↓ and f↓↓. Each spin gets half the core density."""
+
+        def correlation(first: Any, second: Any, sigma: Any) -> Any:
+            return self.functional.correlation(first + second, sigma, (first - second) / (first + second))
+
+        n, _, sigma, grad_n, counts = self._on_grid(up + down + self.core)
+        spins = np.array([self.basis.to_real(own + self.core / 2, self.grid, float) for own in (up, down)])
+        point, positive = [*np.maximum(spins, np.maximum(self.floor / 2, _LEAST_SHARE * n)), sigma], spins > EMPTY / 2
+        own, mixed, other = (second_derivative(correlation, point, s, t) for s, t in ((0, 0), (0, 1), (1, 1)))
+        a = np.array([[own, mixed], [mixed, other]]) * (positive & positive[:, None])
+        exchange = [  # of E_x[2n↑]/2 + E_x[2n↓]/2
+            self._second_variation(lambda *x: 2 * self.functional.exchange(*x), 2 * d + self.core) for d in (up, down)
+        ]
+        if grad_n is None:
+            a[[0, 1], [0, 1]] += [kernel.a for kernel in exchange]
+            return PolarisedKernel(a, None)
+        b = 2 * np.array([second_derivative(correlation, point, s, 2) for s in (0, 1)]) * positive
+        c, g = 4 * second_derivative(correlation, point, 2, 2), 2 * derivative(correlation, point, 2)[1]
+        return PolarisedKernel(a, (b * counts, c * counts, g * counts, grad_n), tuple(exchange))

@@ -159,19 +159,31 @@ def xc_point(
 
 
 @compiled
-def xc_of_ground(ground: Array, constants: Constants) -> Array:
-    """From the fields of either spin, shape (points, 4): the energy's slopes by them, and then the energy."""
-    table = np.empty((len(ground), 5))
+def _fields(values: Array) -> Fields:
+    return values[0], values[1], values[2], values[3]
+
+
+@compiled
+def xc_of_ground(ground: Array, constants: Constants) -> tuple[Array, Array]:
+    """From the fields, shape (points, either spin or both, 4): the energy, and its slopes by them."""
+    energies, slopes = np.empty(len(ground)), np.empty_like(ground)
     for r in range(len(ground)):
-        fields = ground[r, 0], ground[r, 1], ground[r, 2], ground[r, 3]
-        table[r, 4], slopes, _ = xc_point(fields, fields, (fields[0], fields[0]), constants)
-        table[r, 0], table[r, 1], table[r, 2], table[r, 3] = slopes
-    return table
+        up, down = _fields(ground[r, 0]), _fields(ground[r, -1])
+        energies[r], by_up, by_down = xc_point(up, down, (up[0], down[0]), constants)
+        for i in range(4):
+            slopes[r, -1, i], slopes[r, 0, i] = by_down[i], by_up[i]
+    return energies, slopes
 
 
 @compiled
 def xc_remainder(
-    change: Array, places: Array, ground: Array, table: Array, axes: Array, constants: Constants, linear: bool
+    change: Array,
+    places: Array,
+    ground: Array,
+    table: tuple[Array, Array],
+    axes: Array,
+    constants: Constants,
+    linear: bool,
 ) -> float:
     """Σ_r of the energy beyond first order in `change`, which is overwritten by the changes of the energy's slopes.
 
@@ -179,32 +191,34 @@ def xc_remainder(
     `places` are the points' rows in `ground` and its `table`. `linear` keeps the second order alone.
     """
     spins, count, points = change.shape
-    deltas, total = np.zeros((2, 4)), 0.0
+    deltas, total, last = np.zeros((2, 4)), 0.0, ground.shape[1] - 1
     for r in range(points):
-        p, size = places[r], 1e-30
+        p, size = places[r], 1e-20
+        at_rest = _fields(ground[p, 0]), _fields(ground[p, last])
         for spin in range(spins):
-            deltas[spin, 0] = change[spin, 0, r]
+            counts = at_rest[spin][0] > EMPTY or not linear
+            deltas[spin, 0] = change[spin, 0, r] * counts
             for i in range(count - 1):
-                deltas[spin, 1 + i] = axes[i, 0] * change[spin, 1, r] + axes[i, 1] * change[spin, 2, r]
-                deltas[spin, 1 + i] += axes[i, 2] * change[spin, 3, r]
-            size += abs(deltas[spin, 0]) + abs(deltas[spin, 1]) + abs(deltas[spin, 2]) + abs(deltas[spin, 3])
-        at_rest = ground[p, 0], ground[p, 1], ground[p, 2], ground[p, 3]
-        first_order = table[p, 0], table[p, 1], table[p, 2], table[p, 3]
-        slopes = first_order, first_order
-        scale = _TANGENT * max(at_rest[0], EMPTY) / size if linear else 1.0
-        if (at_rest[0] > EMPTY) if linear else (size > _TANGENT * at_rest[0]):
-            up = _combined(1.0, at_rest, scale, (deltas[0, 0], deltas[0, 1], deltas[0, 2], deltas[0, 3]))
-            down = _combined(1.0, at_rest, scale, (deltas[1, 0], deltas[1, 1], deltas[1, 2], deltas[1, 3]))
-            energy, by_up, by_down = xc_point(
-                up, down, (at_rest[0], at_rest[0]) if linear else (up[0], down[0]), constants
-            )
+                along = axes[i, 0] * change[spin, 1, r] + axes[i, 1] * change[spin, 2, r]
+                deltas[spin, 1 + i] = (along + axes[i, 2] * change[spin, 3, r]) * counts
+            own = abs(deltas[spin, 0]) + abs(deltas[spin, 1]) + abs(deltas[spin, 2]) + abs(deltas[spin, 3])
+            size += own / max(at_rest[spin][0], EMPTY)
+        slopes = first_order = _fields(table[1][p, 0]), _fields(table[1][p, last])
+        scale = _TANGENT / size if linear else 1.0
+        if size > (1e-19 if linear else _TANGENT):
+            moves = _fields(deltas[0]), _fields(deltas[1])
+            up, down = _combined(1.0, at_rest[0], scale, moves[0]), _combined(1.0, at_rest[1], scale, moves[1])
+            counted = (at_rest[0][0], at_rest[1][0]) if linear else (up[0], down[0])
+            energy, by_up, by_down = xc_point(up, down, counted, constants)
             slopes = by_up, by_down
             if not linear:
-                moved = _combined(1.0, _combined(1.0, up, 1.0, down), -2.0, at_rest)
-                total += energy - table[p, 4] - moved[0] * first_order[0] - _dot(moved, first_order)
+                total += energy - table[0][p]
+                for spin in range(2):
+                    total -= moves[spin][0] * first_order[spin][0] + _dot(moves[spin], first_order[spin])
         for spin in range(spins):
-            n, x, y, z = _combined(1.0, slopes[spin], -1.0, first_order)
-            n, x, y, z = n / scale, x / scale, y / scale, z / scale
+            n, x, y, z = _combined(1.0, slopes[spin], -1.0, first_order[spin])
+            factor = (at_rest[spin][0] > EMPTY or not linear) / scale
+            n, x, y, z = n * factor, x * factor, y * factor, z * factor
             if linear:
                 total += (deltas[spin, 0] * n + deltas[spin, 1] * x + deltas[spin, 2] * y + deltas[spin, 3] * z) / 2
             change[spin, 0, r] = n

@@ -1,6 +1,6 @@
 """Saving the results of stages and tasks, each in its own HDF5 file, named by a hash of all that it depends on.
 
-A file holds one frozen dataclass as plain arrays, one dataset per field. The reader knows from its own type
+A file holds one frozen dataclass as plain arrays, one dataset per field that is not at its default. The reader knows from its own type
 annotations what to build, so nothing in a file is ever executed. The HDF5 user block holds the format version and a
 SHA-256 of the rest, which is checked before the HDF5 library sees the file.
 """
@@ -33,6 +33,8 @@ _hints = cache(get_type_hints)
 def _store(group: h5py.Group, name: str, value: Any) -> None:
     if is_dataclass(value):
         members = {field.name: getattr(value, field.name) for field in fields(value)}
+        defaults = {field.name: field.default for field in fields(value)}
+        members = {name: member for name, member in members.items() if member is not defaults[name]}
     elif isinstance(value, tuple):
         members = {str(i): item for i, item in enumerate(value)}
     else:
@@ -46,7 +48,7 @@ def _store(group: h5py.Group, name: str, value: Any) -> None:
 
 def _restore(node: Any, kind: Any) -> Any:
     if is_dataclass(kind) and isinstance(kind, type):
-        return kind(**{field.name: _restore(node[field.name], _hints(kind)[field.name]) for field in fields(kind)})
+        return kind(**{f.name: _restore(node[f.name], _hints(kind)[f.name]) for f in fields(kind) if f.name in node})
     if get_origin(kind) is tuple:
         return tuple(_restore(node[str(i)], get_args(kind)[0]) for i in range(len(node)))
     if kind is str:
@@ -76,10 +78,10 @@ class Checkpoint:
         key = hashlib.sha256(json.dumps(inputs, sort_keys=True, default=_plain).encode()).hexdigest()[:24]
         return self.folder / f"{name}-{key}.h5"
 
-    def fork(self) -> "Checkpoint":
-        """For another calculation in the same folder, which starts from the entries so far."""
+    def fork(self, subfolder: str = "") -> "Checkpoint":
+        """For another calculation, which starts from the entries so far."""
         other = copy.copy(self)
-        other.signatures = dict(self.signatures)
+        other.folder, other.signatures = self.folder and self.folder / subfolder, dict(self.signatures)
         return other
 
     def holds(self, name: str, inputs: Any) -> bool:

@@ -13,7 +13,15 @@ from minikcw.io.settings import Settings, merged, parse_settings
 from minikcw.io.text import parse_json, read_text, syntax_error
 
 # These keys of [dft] may be given without their section, as `run(…, ecutwfc_ry=40)`.
-_DFT_SHORTHANDS = ("functional", "ecutwfc_ry", "scf_kmesh", "num_bands", "pseudo_dir")
+_DFT_SHORTHANDS = (
+    "functional",
+    "ecutwfc_ry",
+    "scf_kmesh",
+    "num_bands",
+    "pseudo_dir",
+    "spin_orbit",
+    "total_magnetization",
+)
 
 
 def load_settings(source: Any, **changes: Any) -> Settings:
@@ -40,8 +48,10 @@ def load_settings(source: Any, **changes: Any) -> Settings:
 
     if settings.structure.file:
         found = _read_structure(folder / settings.structure.file)
-        coulomb = settings.screening.coulomb or found.get("screening", {}).get("coulomb")
-        settings = settings.updated(structure=found["structure"] | {"file": None}, screening={"coulomb": coulomb})
+        given = merged(found, settings.model_dump(exclude_none=True))
+        if settings.structure.magnetic_moments is not None or settings.structure.charge is not None:
+            given["dft"]["total_magnetization"] = settings.dft.total_magnetization  # the file's was for another state
+        settings = parse_settings(merged(given, {"structure": {"file": None}}), name)
     if settings.dft.pseudo_dir is not None or settings.dft.pseudo_files:
         pseudo_dir = folder / os.path.expanduser(settings.dft.pseudo_dir or "")
         settings = settings.updated(dft={"pseudo_dir": str(pseudo_dir.absolute())})
@@ -88,7 +98,12 @@ def _read_structure(path: Path) -> dict[str, Any]:
 
 
 def _from_atoms(atoms: Any) -> dict[str, Any]:
-    from minikcw.io.structures import describe_atoms
+    from minikcw.io.structures import describe_atoms, spin_state
 
     structure, is_molecule = describe_atoms(atoms)
-    return {"structure": structure} | ({"screening": {"coulomb": "martyna-tuckerman"}} if is_molecule else {})
+    state, dft = spin_state(atoms)
+    return {
+        "structure": structure | state,
+        "dft": dft,
+        "screening": {"coulomb": "martyna-tuckerman"} if is_molecule else {},
+    }

@@ -15,18 +15,25 @@ def bundled(folder: str) -> Path:
     return package / folder if (package / folder).is_dir() else package.parent / folder
 
 
-def pseudo_path(symbol: str, functional: str, folder: Path | None, files: Mapping[str, str]) -> Path:
+def pseudo_path(
+    symbol: str, functional: str, folder: Path | None, files: Mapping[str, str], spin_orbit: bool = False
+) -> Path:
     """The file named in `files`, or else the one whose name starts with the symbol, or with a number and that."""
     if not re.fullmatch(r"[A-Z][a-z]?", symbol):
         raise InputError(f"{symbol[:20]!r} is not a chemical element. Give symbols such as Si or O, without numbers.")
     if symbol in files:
         return (folder or Path()) / files[symbol]
     if folder is None:
-        path = bundled("pseudo") / functional / f"{symbol}.upf.gz"
+        path = bundled("pseudo") / (functional + "-fr" * spin_orbit) / f"{symbol}.upf.gz"
+        if not path.parent.is_dir():
+            raise InputError(
+                f"The bundled fully relativistic pseudopotentials are for PBE, not {functional.upper()}. Remove "
+                "dft.functional, or name a folder with your own files in dft.pseudo_dir."
+            )
         if not path.is_file():
             raise InputError(
-                f"There is no bundled {functional.upper()} pseudopotential for {symbol}. Put norm-conserving UPF files "
-                "for all elements in a folder, and name it in dft.pseudo_dir."
+                f"There is no bundled {'fully relativistic ' * spin_orbit}{functional.upper()} pseudopotential for "
+                f"{symbol}. Put norm-conserving UPF files for all elements in a folder, and name it in dft.pseudo_dir."
             )
         return path
     if not folder.is_dir():
@@ -47,15 +54,23 @@ def pseudo_path(symbol: str, functional: str, folder: Path | None, files: Mappin
 
 
 def load_pseudopotentials(
-    symbols: Iterable[str], functional: str = "lda", folder: Path | None = None, files: Mapping[str, str] | None = None
+    symbols: Iterable[str],
+    functional: str = "lda",
+    folder: Path | None = None,
+    files: Mapping[str, str] | None = None,
+    spin_orbit: bool = False,
 ) -> dict[str, Pseudopotential]:
     """One pseudopotential per element, all for the same functional. `functional` picks the bundled table."""
     pseudos, files = {}, files or {}
     for symbol in dict.fromkeys(symbols):
-        path = pseudo_path(symbol, functional, folder, files)
+        path = pseudo_path(symbol, functional, folder, files, spin_orbit)
         pseudos[symbol] = pseudo = read_upf(path)
         if pseudo.element != symbol:
             raise InputError(f"{path} is for the element {pseudo.element[:9]}, not {symbol}. Use a file for {symbol}.")
+        if pseudo.is_relativistic and not spin_orbit:
+            raise InputError(
+                f"{path} is fully relativistic. Set dft.spin_orbit = true, or use a scalar-relativistic file."
+            )
         is_bundled = folder is None and symbol not in files
         if is_bundled and f"{pseudo.sha256}  {symbol}.upf" not in (path.parent / "SHA256SUMS").read_text():
             raise InputError(f"The bundled file {path} does not match its checksum. Install minikcw again.")

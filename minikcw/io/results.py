@@ -49,6 +49,8 @@ class DftResult(Spectrum):
     ewald_energy_ry: float
     fft_grid: tuple[int, int, int]
     scf_accuracy_ry: Numbers
+    magnetic_moments: Numbers | None = None
+    absolute_magnetization: float | None = None
 
 
 class OtherLevels(Record):
@@ -86,6 +88,7 @@ class BlockResult(Record):
     bands: tuple[int, int]
     num_orbitals: int
     occupied: bool
+    spin: str | None = None
     omega_i_angstrom2: float
     omega_angstrom2: float
     disentanglement_angstrom2: Numbers
@@ -105,6 +108,7 @@ class OtherScreening(Record):
 class OrbitalResult(Record):
     block: int
     occupied: bool
+    spin: str | None = None
     centre_angstrom: Numbers
     spread_angstrom2: float
     site: str
@@ -142,6 +146,15 @@ class DosResult(Record):
     ki_per_ev: Numbers
 
 
+class ChannelResult(Record):
+    """One spin of a magnet."""
+
+    dft: Spectrum
+    ki: KiResult | None = None
+    bands: BandsResult | None = None
+    dos: DosResult | None = None
+
+
 class Results(Record):
     format: int = FORMAT
     formula: str
@@ -163,6 +176,7 @@ class Results(Record):
     ki: KiResult | None = None
     bands: BandsResult | None = None
     dos: DosResult | None = None
+    spins: dict[str, ChannelResult] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_none=True)

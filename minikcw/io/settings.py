@@ -19,9 +19,16 @@ def _capitalised(value: Any) -> Any:
     return value.strip().capitalize() if isinstance(value, str) else value
 
 
+def _collinear(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        raise ValueError("minikcw has no non-collinear magnets. Give one number for each atom")
+    return value
+
+
 AnyCase = BeforeValidator(_lower)
 Symbol = Annotated[str, BeforeValidator(_capitalised)]
 Number = Annotated[float, Field(gt=-1e6, lt=1e6)]
+Moment = Annotated[float, BeforeValidator(_collinear), Field(ge=-20, le=20)]
 Vector = tuple[Number, Number, Number]
 Matrix = tuple[Vector, Vector, Vector]
 MeshSide = Annotated[int, Field(ge=1, le=limits.MESH_SIDE)]
@@ -41,6 +48,8 @@ METHODS: dict[str, dict[str, dict[str, Any]]] = {
         "ki": {"order": "full"},
     },
 }
+# The bundled fully relativistic table is for PBE, with which second order fails.
+WITH_SPIN_ORBIT = {"dft": {"functional": "pbe"}, "ki": {"order": "full"}}
 
 
 class Section(BaseModel):
@@ -61,6 +70,8 @@ class StructureSettings(Section):
     symbols: Annotated[list[Symbol], Field(min_length=1, max_length=limits.ATOMS)] | None = None
     fractional: Annotated[list[Vector], Field(max_length=limits.ATOMS)] | None = None
     primitive: bool | None = None
+    magnetic_moments: Annotated[list[Moment], Field(max_length=limits.ATOMS)] | None = None
+    charge: Annotated[int, Field(ge=-20, le=20)] | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -86,7 +97,9 @@ class DftSettings(Section):
         | None
     ) = None
     scf_stars: bool = True
-    num_bands: Band | None = None
+    num_bands: Band | tuple[Band, Band] | None = None
+    total_magnetization: Annotated[int, Field(ge=-limits.BANDS, le=limits.BANDS)] | None = None
+    spin_orbit: bool = False
     pseudo_dir: str | None = None
     pseudo_files: dict[Symbol, str] = {}
     fft_grid: tuple[GridSide, GridSide, GridSide] | None = None
@@ -105,6 +118,7 @@ class BlockSettings(Section):
     window_max_ev: Number | None = None
     adapt: bool = False
     noise: bool = False
+    spin: Annotated[Literal["up", "down"], AnyCase] | None = None
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -247,7 +261,10 @@ def schema_keys(model: type[BaseModel] = Settings, prefix: str = "") -> list[str
 def parse_settings(data: Mapping[str, Any], source: str = "the input") -> Settings:
     try:
         given = Settings.model_validate(data)
-        return Settings.model_validate(merged(METHODS[given.method], given.model_dump(exclude_unset=True)))
+        defaults, dft = METHODS[given.method], given.dft
+        if dft.spin_orbit and not (dft.pseudo_dir or dft.pseudo_files):
+            defaults = merged(defaults, WITH_SPIN_ORBIT)
+        return Settings.model_validate(merged(defaults, given.model_dump(exclude_unset=True)))
     except ValidationError as error:
         problems = list(dict.fromkeys(_explain(problem) for problem in error.errors()[:20]))
         raise InputError(f"In {source}: " + " ".join(problems[:3])) from None

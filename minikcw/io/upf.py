@@ -20,7 +20,7 @@ from minikcw.units import HARTREE_RY, Array
 
 _TAG = re.compile(r"""<(/?)(PP_[\w.]{1,40})((?:[^<>"']|"[^"]{0,2000}"|'[^']{0,2000}'){0,4000}+)>""", re.IGNORECASE)
 _ATTRIBUTE = re.compile(r"""(\w{1,60})\s*=\s*(?:"([^"]*)"|'([^']*)')""")
-_USE_INSTEAD = "Use a scalar-relativistic norm-conserving file, or remove dft.pseudo_dir to use the bundled ones."
+_USE_INSTEAD = "Use a norm-conserving file, or remove dft.pseudo_dir to use the bundled ones."
 
 Section = tuple[dict[str, str], str]  # attributes and body
 
@@ -103,9 +103,6 @@ def _check_kind(header: dict[str, str], sections: dict[str, list[Section]]) -> N
         raise _Unusable("is a PAW dataset, and minikcw needs norm-conserving pseudopotentials")
     if kind in ("US", "USPP") or fortran.logical(header.get("is_ultrasoft", "")):
         raise _Unusable("is ultrasoft, and minikcw needs norm-conserving pseudopotentials")
-    with_j = any(re.search(r"\s[0-3]\.50*\s", body) for _, body in sections.get("PP_ADDINFO", []))
-    if fortran.logical(header.get("has_so", "")) or with_j:
-        raise _Unusable("is fully relativistic, and minikcw has no spin–orbit coupling")
     if kind == "1/R" or fortran.logical(header.get("is_coulomb", "")):
         raise _Unusable("is a bare Coulomb potential, not a pseudopotential")
 
@@ -148,6 +145,8 @@ def _parse(text: str, sha256: str) -> Pseudopotential:
     # ONCV files state the wave vector up to which each projector was optimised.
     optimised = re.search(r"qcut[ \t]*\n((?:[ \t\d.+-]+\n){1,5})", text)
     q_cut = max((float(line.split()[-1]) for line in optimised[1].splitlines()), default=0) if optimised else 0
+    count = int(header.get("number_of_proj", 0))
+    js = _total_momenta(header, sections, count)
     return Pseudopotential(
         element=header["element"].capitalize(),
         valence=valence,
@@ -155,8 +154,8 @@ def _parse(text: str, sha256: str) -> Pseudopotential:
         r=r,
         dr=on_mesh("PP_RAB"),
         local=on_mesh("PP_LOCAL") / HARTREE_RY,
-        projectors=_projectors(sections, int(header.get("number_of_proj", 0)), size),
-        orbitals=_orbitals(sections, size),
+        projectors=_projectors(sections, count, size, js),
+        orbitals=_averaged(_orbitals(sections, size)) if js else _orbitals(sections, size),
         core_density=on_mesh("PP_NLCC") if fortran.logical(header.get("core_correction", "")) else np.zeros(size),
         radial_density=on_mesh("PP_RHOATOM"),
         suggested_cutoff_ry=fortran.number(header.get("wfc_cutoff") or "0") or q_cut**2,
@@ -164,8 +163,37 @@ def _parse(text: str, sha256: str) -> Pseudopotential:
     )
 
 
-def _projectors(sections: dict[str, list[Section]], count: int, size: int) -> tuple[RadialFunction, ...]:
-    """The projectors, combined within each l so that D is diagonal."""
+def _total_momenta(header: dict[str, str], sections: dict[str, list[Section]], count: int) -> list[float]:
+    """The j of each projector, or none unless the file is fully relativistic."""
+    if fortran.logical(header.get("has_so", "")):
+        js = [fortran.number(attributes.get("jjj", "")) for attributes, _ in sections.get("PP_RELBETA", [])]
+    else:  # version 1 lists l and j after the orbitals
+        rows = [line.split() for _, body in sections.get("PP_ADDINFO", []) for line in body.splitlines()]
+        if not any(js := [fortran.number(row[1]) for row in rows if len(row) == 2]):
+            return []
+    if len(js) != count:
+        raise _Damaged(f"it is fully relativistic, and gives j for {len(js)} of its {count} projectors")
+    return js
+
+
+def _averaged(orbitals: tuple[RadialFunction, ...]) -> tuple[RadialFunction, ...]:
+    """The two j of each shell as one. They only serve as trial functions."""
+    shells: list[list[RadialFunction]] = []
+    for orbital in orbitals:
+        halves = [s for s in shells if len(s) == 1 and (s[0].l, s[0].label) == (orbital.l, orbital.label) and orbital.l]
+        shells += [[]] * (not halves)
+        (halves or shells)[-1].append(orbital)
+    means = (np.mean([np.sign(f.r_times_f @ s[0].r_times_f) * f.r_times_f for f in s], axis=0) for s in shells)
+    return tuple(
+        RadialFunction(s[0].l, mean, sum(f.weight for f in s), s[0].label)
+        for s, mean in zip(shells, means, strict=True)
+    )
+
+
+def _projectors(
+    sections: dict[str, list[Section]], count: int, size: int, js: list[float]
+) -> tuple[RadialFunction, ...]:
+    """The projectors, combined within each l and j so that D is diagonal."""
     if count == 0:
         return ()
     found = sections.get("PP_BETA", [])
@@ -192,10 +220,15 @@ def _projectors(sections: dict[str, list[Section]], count: int, size: int) -> tu
         for line in lines[1 : 1 + int(lines[0].split()[0])]:
             i, j, value = _values(" ".join(line.split()[:3]), "PP_DIJ", 3)
             strengths[int(i) - 1, int(j) - 1] = strengths[int(j) - 1, int(i) - 1] = value
-    projectors = []
-    for l in sorted(set(ls.tolist())):
-        weights, mixing = np.linalg.eigh(strengths[np.ix_(ls == l, ls == l)] / HARTREE_RY)
-        projectors += [RadialFunction(l, f, w) for w, f in zip(weights, mixing.T @ betas[ls == l], strict=True) if w]
+    if js and (np.abs(np.abs(ls - js) - 0.5).max() > 1e-6 or min(js) < 0):
+        raise _Damaged("a projector's j is not l ± 1/2")
+    projectors, kinds = [], list(zip(ls.tolist(), js or [0.0] * count, strict=True))
+    for l, j in sorted(set(kinds)):
+        own = np.array([kind == (l, j) for kind in kinds])
+        weights, mixing = np.linalg.eigh(strengths[np.ix_(own, own)] / HARTREE_RY)
+        projectors += [
+            RadialFunction(l, f, w, j=j or None) for w, f in zip(weights, mixing.T @ betas[own], strict=True) if w
+        ]
     return tuple(projectors)
 
 

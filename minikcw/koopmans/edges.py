@@ -52,11 +52,11 @@ class _Valley:
         return self._levels(max(map(tuple, ((self._rotations @ step).round(9) + 0.0).tolist())))
 
     def curvatures(self, which: int, bands: Array, sign: int, direction: Array) -> Array:
-        """1/m of each band, from the shortest step over which it rises enough."""
-        found, at, start = np.full(len(bands), np.nan), 0, self.levels(np.zeros(3))[which, bands]
+        """1/m of the mean of each row of bands, from the shortest step over which it rises enough."""
+        found, at, start = np.full(len(bands), np.nan), 0, self.levels(np.zeros(3))[which, bands].mean(axis=1)
         while np.isnan(found).any():
             ends = [self.levels(side * _STEPS[at] * direction)[which, bands] for side in (1, -1)]
-            rises = sign * (np.mean(ends, axis=0) - start)
+            rises = sign * (np.mean(ends, axis=(0, 2)) - start)
             done = np.isnan(found) & ((rises > _LEAST_RISE) | (at == len(_STEPS) - 1))
             found[done] = 2 * rises[done] / _STEPS[at] ** 2
             steepest = rises[np.isnan(found)].max(initial=_LEAST_RISE / 16)
@@ -68,6 +68,8 @@ class _Valley:
         levels, occupied = self.levels(np.zeros(3))[which], self.interpolator.kohn_sham.model.num_occupied
         bands = np.arange(occupied, len(levels)) if sign > 0 else np.arange(occupied)[::-1]
         bands = bands[np.abs(levels[bands] - levels[bands[0]]) < 2 * DEGENERATE]
+        # Without a centre of inversion, spin–orbit coupling parts a Kramers pair in first order of k.
+        bands = bands.reshape(-1, 1 if len(bands) % 2 else self.interpolator.kohn_sham.model.spin.components)
         axes, along = site_axes(self._rotations, np.eye(3)), partial(self.curvatures, which, bands, sign)
         curvatures = np.transpose([along(axis) for axis in axes])
         if len(bands) == 1:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from minikcw.crystal.kmesh import KMesh
+from minikcw.crystal.pauli import proper
 from minikcw.crystal.symmetry import Group
 from minikcw.koopmans.products import in_supercell
 from minikcw.planewaves import loops
@@ -44,7 +45,14 @@ class DensityComparer:
         cells = self.mesh.integers[by_cell.argmax(axis=1)]
         moved = Group(self.group.rotations, self.group.translations + cells, self.group.signs)
         mismatch = 2 * (1 - by_cell.max(axis=1) / by_cell[0, 0])
-        return _closed(moved, mismatch)
+        return moved.select(_closed(moved, mismatch))
+
+    def keeping_spin(self, spins: Array, cell: Array) -> tuple[Group, Array]:
+        """The operations that leave three spin densities as they are or turn them all round, and that sign."""
+        overlaps = np.array([[self._overlaps(a, b).sum(axis=1).real for b in spins] for a in spins])
+        signs = np.einsum("gba,abg->g", proper(self.group.cartesian(cell)), overlaps) / np.trace(overlaps[:, :, 0])
+        kept = _closed(self.group, 2 * (1 - np.abs(signs)))
+        return self.group.select(kept), np.sign(signs[kept])
 
     def representatives(self, densities: Sequence[Array]) -> Array:
         """For each density, the first one that every symmetric kernel W gives the same ⟨ρ|W|ρ⟩.
@@ -66,12 +74,12 @@ class DensityComparer:
         return np.array(first)
 
 
-def _closed(candidates: Group, mismatch: Array) -> Group:
-    """The operations within the tolerance, less the worst ones if that is what it takes to form a group."""
+def _closed(candidates: Group, mismatch: Array) -> Array:
+    """Marks the operations within the tolerance, less the worst ones if that is what it takes to form a group."""
     kept = mismatch < TOLERANCE**2
-    while not (group := candidates.select(kept)).is_closed:
+    while not candidates.select(kept).is_closed:
         kept[1 + np.argmax(np.where(kept, mismatch, -1)[1:])] = False
-    return group
+    return kept
 
 
 @loops.compiled

@@ -1,15 +1,16 @@
 """The KI Hamiltonian on the mesh, in the basis of the orbitals, theory eqs. (14) and (15)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from minikcw import progress
-from minikcw.dft.bands import MeshBands
+from minikcw.dft.bands import Channel, MeshBands
 from minikcw.dft.model import Model
+from minikcw.koopmans.densities import orbital_products
 from minikcw.koopmans.frozen import FrozenElectron
-from minikcw.koopmans.products import orbital_products
 from minikcw.koopmans.screening import Screening
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.response.kernel import HxcKernel, Kernel
@@ -46,21 +47,23 @@ def empty_state_potential(model: Model, bands: MeshBands, orbitals: Orbitals, ke
     bases = [model.density_basis_at(q) for q in mesh.centred]
 
     def column(n: int) -> Array:
-        densities = products.densities(n, bases)
+        densities = products.rows(n, bases)
 
         def potential(q: int) -> tuple[PlaneWaves, Array]:
-            return bases[q], kernel.same_spin.of_orbital(bases[q], densities[q])
+            return bases[q], kernel.on_itself(bases[q], densities[q])
 
         return products.matrix_elements(n, potential)
 
     return np.stack(progress.tracked_map("KI Hamiltonian", column, range(len(empty))), axis=-1)
 
 
-def whole_electron_potential(model: Model, bands: MeshBands, orbitals: Orbitals) -> Array:
+def whole_electron_potential(
+    model: Model, bands: MeshBands, orbitals: Orbitals, others: Sequence[Channel] = ()
+) -> Array:
     """X_mn(k) with v_Hxc[ρ + n] − v_Hxc[ρ] in place of f·n, theory eq. (25). The Hartree term is linear."""
     hartree, empty = Kernel(model, hartree=True, xc=None), np.flatnonzero(~orbitals.occupied).tolist()
     columns = progress.tracked_map(
-        "whole-electron potential", FrozenElectron(model, bands, orbitals).xc_elements, empty
+        "whole-electron potential", FrozenElectron(model, bands, orbitals, others=others).xc_elements, empty
     )
     xc = np.stack(columns, axis=-1)[:, empty]
     return empty_state_potential(model, bands, orbitals, HxcKernel((hartree,), hartree)) + xc
@@ -77,6 +80,7 @@ def ki_hamiltonian(
     empty_potential: bool = True,
     symmetrize: bool = False,
     order: Literal["second", "full"] = "second",
+    whole_potential: Array | None = None,
 ) -> KiHamiltonian:
     """Every orbital gets −½ α·unrelaxed on the diagonal, and the empty ones also α_n X_mn(k).
 
@@ -84,7 +88,7 @@ def ki_hamiltonian(
     which depends on the order of the orbitals. `on_site_only` keeps only X_nn(R = 0), which equals `unrelaxed`.
     Without `empty_potential` there is no X at all: that is unphysical, and is what kcw.x 7.5 gives with nspin = 1.
     `symmetrize` averages the correction over the space group. With the "full" `order`, `screening` is that of a
-    whole electron.
+    whole electron, and so is `whole_potential`, the X, which only a closed shell may leave out.
     """
     alphas, empty = screening.alphas, np.flatnonzero(~orbitals.occupied)
     correction = np.tile(np.diag(-alphas * screening.unrelaxed / 2).astype(complex), (len(bands.mesh), 1, 1))
@@ -92,8 +96,8 @@ def ki_hamiltonian(
         if on_site_only:
             x = np.diag(screening.unrelaxed[empty])
         elif order == "full":
-            x = whole_electron_potential(model, bands, orbitals)
-            x += np.diag(screening.unrelaxed[empty] - x.diagonal(axis1=1, axis2=2).mean(axis=0))
+            x = whole_electron_potential(model, bands, orbitals) if whole_potential is None else whole_potential
+            x = x + np.diag(screening.unrelaxed[empty] - x.diagonal(axis1=1, axis2=2).mean(axis=0))
         else:
             x = empty_state_potential(model, bands, orbitals, kernel) + screening.madelung * np.eye(len(empty))
         x = x * alphas[empty]

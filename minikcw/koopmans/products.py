@@ -4,7 +4,8 @@ Both sums are convolutions. `SupercellProducts` does them as products in real sp
 N_k log N_k. `DirectProducts` is its slow twin, with the sums written as in the paper.
 """
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields, replace
 from functools import cached_property
 
@@ -18,7 +19,7 @@ from minikcw.planewaves.loops import compiled
 from minikcw.units import Array, Triple
 from minikcw.wannier.orbitals import OnMesh
 
-Potential = Callable[[int], tuple[PlaneWaves, Array]]  # V_q and its basis, from the number of q
+Potential = Callable[[int], tuple[PlaneWaves, Array]]  # a basis and the rows of V_q, from the number of q
 
 
 @compiled
@@ -51,7 +52,8 @@ class _TiledModel(Model):
 
 def supercell_model(model: Model, mesh: KMesh) -> Model:
     """The cell repeated, and its grid too, so that the ground state of the one is exactly that of the other."""
-    tiled = replace(model, structure=model.structure.repeated(mesh.shape))
+    spin = replace(model.spin, magnetisation=model.spin.magnetisation * len(mesh))
+    tiled = replace(model, structure=model.structure.repeated(mesh.shape), spin=spin)
     same = {field.name: getattr(tiled, field.name) for field in fields(tiled)}
     same["fixed_grid"] = triple(np.multiply(model.grid, mesh.shape))
     return _TiledModel(**same)
@@ -63,10 +65,23 @@ def supercell_grid(model: Model, mesh: KMesh, span: float) -> Triple:
     return triple([smooth_size(int(n) + 1) for n in span * lengths / (2 * np.pi)])
 
 
-class SupercellProducts:
+class _ScalarProducts(ABC):
     def __init__(self, model: Model, mesh: KMesh, orbitals: OnMesh) -> None:
         self.model, self.mesh, self.orbitals = model, mesh, orbitals
-        self.waves = [in_supercell(basis, mesh) for basis, _ in orbitals]
+
+    @abstractmethod
+    def densities(self, n: int, bases: Sequence[PlaneWaves]) -> list[Array]:
+        """ρ_q of orbital n in each basis, theory eq. (7)."""
+
+    def rows(self, n: int, bases: Sequence[PlaneWaves]) -> list[Array]:
+        """The same as the kernel takes it."""
+        return [density[None] for density in self.densities(n, bases)]
+
+
+class SupercellProducts(_ScalarProducts):
+    @cached_property
+    def waves(self) -> list[PlaneWaves]:
+        return [in_supercell(basis, self.mesh) for basis, _ in self.orbitals]
 
     def orbital(self, n: int, shape: Triple) -> Grid:
         """w_n(r) = (1/N_k) Σ_k exp(ik·r) w_kn(r)/√Ω on the supercell, theory eq. (3)."""
@@ -78,28 +93,37 @@ class SupercellProducts:
         grid.to_real()
         return grid
 
-    def densities(self, n: int, bases: Sequence[PlaneWaves]) -> list[Array]:
-        """ρ_q of orbital n in each basis, theory eq. (7)."""
+    def grid_for(self, bases: Sequence[PlaneWaves]) -> Triple:
         radius = np.sqrt(max(basis.squares.max(initial=0) for basis in bases))
-        shape = supercell_grid(self.model, self.mesh, 2 * self.model.wave_radius + radius)
-        grid = self.orbital(n, shape)
+        return supercell_grid(self.model, self.mesh, 2 * self.model.wave_radius + radius)
+
+    def coefficients(self, density: Grid, bases: Sequence[PlaneWaves]) -> list[Array]:
+        """ρ_q of a density on the supercell, which is overwritten."""
+        density.to_reciprocal()
+        shape, scale = triple(list(density.values.shape)), len(self.mesh) / density.values.size
+        return [density.values.ravel()[in_supercell(basis, self.mesh).slots(shape)] * scale for basis in bases]
+
+    def densities(self, n: int, bases: Sequence[PlaneWaves]) -> list[Array]:
+        grid = self.orbital(n, self.grid_for(bases))
         _square_modulus(grid.values.ravel())
-        grid.to_reciprocal()
-        scale = len(self.mesh) / grid.values.size
-        return [grid.values.ravel()[in_supercell(basis, self.mesh).slots(shape)] * scale for basis in bases]
+        return self.coefficients(grid, bases)
+
+    def fields(self, potential: Potential, shape: Triple) -> Iterator[Array]:
+        """Each row of the real Σ_q exp(iq·r) V_q(r) on the supercell, valid until the next."""
+        field, opposite = Grid(shape, self.orbitals[0][1].dtype.type), self.mesh.index(-self.mesh.points)
+        half = {q: potential(q) for q in range(len(self.mesh)) if q <= opposite[q]}  # −q adds the complex conjugate
+        for row in range(len(half[0][1])):
+            field.values[...] = 0
+            for q, (basis, rows) in half.items():
+                field.values.ravel()[in_supercell(basis, self.mesh).slots(shape)] = rows[row] * (1 + (q < opposite[q]))
+            field.to_real()
+            yield field.values.real
 
     def matrix_elements(self, n: int, potential: Potential) -> Array:
         """⟨w_km|V|w_n⟩ for all k and m, where V = (1/N_q) Σ_q exp(iq·r) V_q(r) is real."""
         shape = supercell_grid(self.model, self.mesh, 4 * self.model.wave_radius)
-        field = Grid(shape, self.orbitals[0][1].dtype.type)
-        field.values[...] = 0
-        for q, opposite in enumerate(self.mesh.index(-self.mesh.points)):
-            if q <= opposite:  # −q adds the complex conjugate
-                basis, values = potential(q)
-                field.values.ravel()[in_supercell(basis, self.mesh).slots(shape)] = values * (1 + (q < opposite))
-        field.to_real()
-        grid = self.orbital(n, shape)
-        grid.values *= field.values.real
+        (field,), grid = self.fields(potential, shape), self.orbital(n, shape)
+        grid.values *= field
         return self.projections(grid) / len(self.mesh)
 
     def projections(self, grid: Grid) -> Array:
@@ -115,10 +139,7 @@ class SupercellProducts:
         )
 
 
-class DirectProducts:
-    def __init__(self, model: Model, mesh: KMesh, orbitals: OnMesh) -> None:
-        self.model, self.mesh, self.orbitals = model, mesh, orbitals
-
+class DirectProducts(_ScalarProducts):
     def _periodic_part(self, n: int, k: Array) -> Array:
         basis, coefficients = self.orbitals[int(self.mesh.index(k))]
         return basis.relabelled(k).to_real(coefficients[:, n], self.model.grid)
@@ -136,7 +157,7 @@ class DirectProducts:
     def matrix_elements(self, n: int, potential: Potential) -> Array:
         """(1/N_q) Σ_q (1/Ω) ∫ V*_q(r) w*_km(r) w_k+q,n(r) dr."""
         potentials = [
-            (basis.k, basis.to_real(v, self.model.grid)) for basis, v in map(potential, range(len(self.mesh)))
+            (basis.k, basis.to_real(v[0], self.model.grid)) for basis, v in map(potential, range(len(self.mesh)))
         ]
         rows = []
         for basis, coefficients in self.orbitals:
@@ -145,7 +166,3 @@ class DirectProducts:
                 _add_pair_density(product.ravel(), v.ravel(), self._periodic_part(n, basis.k + q).ravel())
             rows.append(basis.from_real(product) @ coefficients.conj() / len(self.mesh))
         return np.array(rows)
-
-
-def orbital_products(model: Model, mesh: KMesh, orbitals: OnMesh) -> SupercellProducts | DirectProducts:
-    return (SupercellProducts if model.shortcuts.supercell else DirectProducts)(model, mesh, orbitals)

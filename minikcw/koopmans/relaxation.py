@@ -1,11 +1,14 @@
 """How much the other electrons gain by relaxing when one orbital gains or loses an electron, in a small cell."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 from scipy.linalg import null_space
 
 from minikcw import lbfgs
 from minikcw.koopmans.screening import Response
-from minikcw.koopmans.small_cell import SmallCell, even
+from minikcw.koopmans.small_cell import SmallCell, SpinCell, even
 from minikcw.response import cg
 from minikcw.units import Array
 
@@ -16,7 +19,7 @@ _FIRST_STEP = 0.35  # of the preconditioned gradient: ½ would be Newton's step 
 class _Spin:
     """The orbitals of one spin that may relax, as (u + x)(1 + xᵀx)^(−1/2) with x in the empty space."""
 
-    def __init__(self, cell: SmallCell, orbitals: Array, energies: Array, barred: Array | None = None) -> None:
+    def __init__(self, cell: SpinCell, orbitals: Array, energies: Array, barred: Array | None = None) -> None:
         self.cell, self.start, self.energies, self.barred = cell, orbitals, energies, barred
         waves = cell.waves(orbitals)
         self.start_density, applied = cell.density(waves), cell.hamiltonian(waves)
@@ -37,6 +40,12 @@ class _Spin:
         return _FIRST_STEP * allowed(self.cell.precondition(allowed(gradient), self.energies))
 
 
+def _split(x: Array, shapes: list[Array]) -> list[Array]:
+    """Views of a flat array, shaped like these."""
+    parts = np.split(x, np.cumsum([own.size for own in shapes[:-1]]).astype(int))
+    return [part.reshape(own.shape) for part, own in zip(parts, shapes, strict=True)]
+
+
 def whole_relaxation(cell: SmallCell, orbital: Array, electrons: float, max_iterations: int = 200) -> Response:
     """Π − Π⁰ of theory eq. (23), for so many electrons added to a frozen orbital, or taken from it if negative.
 
@@ -49,22 +58,23 @@ def whole_relaxation(cell: SmallCell, orbital: Array, electrons: float, max_iter
         others = null_space((orbital @ u[:, :count])[None].astype(float))
         energies, rotation = np.linalg.eigh(others.T @ (cell.energies[:, None] * others))
         up = _Spin(cell, even(u[:, :count] @ (others @ rotation).astype(u.dtype)), energies)
-    spins, frozen = [up, _Spin(cell, u, cell.energies)], electrons * cell.density(cell.waves(even(orbital[:, None])))
+    spins = [up, *(_Spin(other, other.orbitals, other.energies) for other in cell.spins[1:])]
+    frozen = electrons * cell.density(cell.waves(even(orbital[:, None])))
 
     def split(x: Array) -> list[Array]:
-        parts = np.split(x, [up.start.size])
-        return [part.reshape(spin.start.shape) for spin, part in zip(spins, parts, strict=True)]
+        return _split(x, [spin.start for spin in spins])
 
     def evaluate(both: Array) -> tuple[float, Array]:
         xs, gradient = split(both), np.empty_like(both)
         relaxed = [spin.orthonormal(x) for spin, x in zip(spins, xs, strict=True)]
-        waves = [cell.waves(orbitals) for orbitals, _ in relaxed]
-        densities = np.array([cell.density(w) for w in waves])
-        changes = densities - [up.start_density - frozen, spins[1].start_density]
+        waves = [spin.cell.waves(orbitals) for spin, (orbitals, _) in zip(spins, relaxed, strict=True)]
+        densities = np.array([spin.cell.density(w) for spin, w in zip(spins, waves, strict=True)])
+        changes = densities - [spin.start_density for spin in spins]
+        changes[0] += frozen
         energy, potentials = cell.remainder(changes.astype(cell.real))
         energy -= cell.volume * np.sum(potentials * densities) / cell.grid.size
         for i, (spin, (orbitals, matrix)) in enumerate(zip(spins, relaxed, strict=True)):
-            applied = cell.hamiltonian(waves[i], potentials[i])
+            applied = spin.cell.hamiltonian(waves[i], potentials[i])
             energy += cg.dot(orbitals, applied) - spin.start_energy - 2 * cg.dot(spin.force, xs[i])
             applied -= orbitals @ (orbitals.T @ applied)
             split(gradient)[i][...] = 2 * (applied @ matrix - spin.force)
@@ -74,29 +84,38 @@ def whole_relaxation(cell: SmallCell, orbital: Array, electrons: float, max_iter
         parts = zip(spins, split(gradient), strict=True)
         return np.concatenate([spin.precondition(part).ravel() for spin, part in parts if part.size])
 
-    start: Array = np.zeros(up.start.size + u.size, u.dtype)
+    start: Array = np.zeros(sum(spin.start.size for spin in spins), u.dtype)
+    if not start.size:  # a single electron has left
+        return Response(0.0, 0)
     first, least, iterations = lbfgs.minimise(evaluate, precondition, start, TOLERANCE, max_iterations)
     return Response(least - first, iterations)
 
 
 def linear_relaxation(cell: SmallCell, orbital: Array, max_iterations: int = 200) -> Response:
     """The same to second order, ½⟨n|f χ f|n⟩, by eq. (10) on the same grid, so that the grid's errors cancel."""
-    levels: Array = np.resize(cell.energies, cell.orbitals.shape[1]).astype(cell.real)
+    spins = cell.spins
+
+    def by_spin(*arrays: Array) -> Iterator[tuple[Any, ...]]:
+        return zip(spins, *(_split(x, [spin.orbitals for spin in spins]) for x in arrays), strict=True)
 
     def add_potentials(densities: Array, result: Array) -> None:
-        for part, potential in zip(result, cell.remainder(densities.astype(cell.real), linear=True)[1], strict=True):
-            part += cell.perturbed(potential)
+        potentials = cell.remainder(densities.astype(cell.real), linear=True)[1]
+        for (spin, part), potential in zip(by_spin(result), potentials, strict=True):
+            part += spin.perturbed(potential)
 
     def apply(x: Array, result: Array) -> None:
-        densities: Array = np.zeros((2, *cell.grid.shape), cell.dtype)
-        for spin in range(2):
-            result[spin] = cell.hamiltonian(cell.waves(x[spin]), density=densities[spin]) - levels * x[spin]
+        densities: Array = np.zeros((len(spins), *cell.grid.shape), cell.dtype)
+        for (spin, own, out), density in zip(by_spin(x, result), densities, strict=True):
+            levels: Array = np.resize(spin.energies, own.shape[1]).astype(cell.real)
+            out[...] = spin.hamiltonian(spin.waves(own), density=density) - levels * own
         add_potentials(densities.real * (2 / cell.volume), result)
 
     def precondition(residuals: Array, result: Array) -> None:
-        result[...] = [cell.precondition(part, cell.energies) for part in residuals]
+        for spin, part, out in by_spin(residuals, result):
+            out[...] = spin.precondition(part, spin.energies)
 
-    density, b = cell.density(cell.waves(even(orbital[:, None]))), np.zeros_like([cell.orbitals] * 2)
-    add_potentials(np.array([density, 0 * density]), b)
+    density = cell.density(cell.waves(even(orbital[:, None])))
+    b: Array = np.zeros(sum(spin.orbitals.size for spin in spins), cell.real)
+    add_potentials(np.array([density, 0 * density][: len(spins)]), b)
     minimum = cg.minimise(apply, precondition, b, TOLERANCE, max_iterations)
     return Response(minimum.energy - minimum.remainder, minimum.iterations)

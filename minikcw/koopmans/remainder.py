@@ -29,20 +29,20 @@ def with_derivatives(functional: Functional, density: Array) -> Array:
 
 
 class Remainder:
-    """E_Hxc[ρ + δρ] − E_Hxc[ρ] − ∫ v_Hxc[ρ] δρ about a closed shell, theory eq. (22).
+    """E_Hxc[ρ + δρ] − E_Hxc[ρ] − ∫ v_Hxc[ρ] δρ, theory eq. (22).
 
-    `ground` holds the fields of one spin, core included, on a grid that tiles the supercell's. Their derivatives are by
-    the fractional coordinates of the supercell `cell`. `coulomb` is v_H on the half grid of a real transform; without
-    it there is only the xc term.
+    `ground` holds the fields of each spin, or of one for a closed shell, with the core and on a grid that tiles the
+    supercell's. Their derivatives are by the fractional coordinates of the supercell `cell`. `coulomb` is v_H on the
+    half grid of a real transform; without it there is only the xc term.
     """
 
     def __init__(self, functional: Functional, cell: Array, ground: Array, coulomb: Array | None = None) -> None:
         self.functional, self.coulomb, self.volume = functional, coulomb, abs(np.linalg.det(cell))
         self._axes = np.linalg.inv(cell)
-        self._rows = np.arange(ground[0].size, dtype=np.int32).reshape(ground.shape[1:])
-        self._ground = np.zeros((ground[0].size, 4))
-        self._ground[:, : len(ground)] = ground.reshape(len(ground), -1).T
-        self._ground[:, 1:] = self._ground[:, 1:] @ self._axes.T
+        self._rows = np.arange(ground[0, 0].size, dtype=np.int32).reshape(ground.shape[2:])
+        self._ground = np.zeros((self._rows.size, len(ground), 4))
+        self._ground[..., : ground.shape[1]] = ground.reshape(*ground.shape[:2], -1).transpose(2, 0, 1)
+        self._ground.reshape(-1, 4)[:, 1:] = self._ground.reshape(-1, 4)[:, 1:] @ self._axes.T
         self._table = xc_of_ground(self._ground, functional.constants)
 
     def __call__(self, change: Array, linear: bool = False) -> tuple[float, Array]:

@@ -30,7 +30,7 @@ def _rough(
     """At one q, the rough ⟨V|χ|V⟩; its changes with χ₀ and f; and those that any other 1/ε(q + G) would make."""
     basis, chi0 = low.at(density.qpoints[q])
     full, rho = model.density_basis_at(basis.k), density.coefficients[q]
-    columns = np.stack([rho, *(channel.of_orbital(full, rho) for channel in kernel.channels)], axis=1)
+    columns = np.stack([rho, *(channel.of_orbital(full, rho[None])[0] for channel in kernel.channels)], axis=1)
     rho, *potentials = basis.take_from(full, columns.astype(complex)).T
     squares, coulomb = basis.squares, coulomb_kernel(basis.squares)
     shells = low.window(basis) * np.exp(-squares / np.array([0.35, 0.5, 0.7, 1.0, 1.4, np.inf])[:, None] ** 2)

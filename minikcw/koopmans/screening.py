@@ -1,6 +1,6 @@
 """Screening parameters α = relaxed/unrelaxed, theory eq. (9), from independent (orbital, q) tasks."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,10 +9,12 @@ import numpy as np
 
 from minikcw import parallel, progress
 from minikcw.crystal.kmesh import KMesh
+from minikcw.crystal.pauli import proper
 from minikcw.crystal.symmetry import Group, Wedge, irreducible_wedge
-from minikcw.dft.bands import MeshBands
+from minikcw.dft.bands import Channel, MeshBands
 from minikcw.dft.hamiltonian import KohnSham
-from minikcw.dft.model import Model
+from minikcw.dft.model import Fineness, Model
+from minikcw.dft.spin import CLOSED_SHELL
 from minikcw.koopmans.densities import Densities
 from minikcw.koopmans.sampling import FEWEST, SampledSum
 from minikcw.planewaves.coulomb import madelung_potential
@@ -20,6 +22,7 @@ from minikcw.response.cg import UnstableGroundState, dot
 from minikcw.response.kernel import HxcKernel, Kernel
 from minikcw.response.low_bands import LowBandResponse
 from minikcw.response.packing import fewest_columns
+from minikcw.response.spin_field import SpinSternheimer
 from minikcw.response.states import ResponseStates
 from minikcw.response.sternheimer import Sternheimer, Transition
 from minikcw.units import Array
@@ -68,6 +71,7 @@ class ScreeningProblem:
     densities: Densities
     tolerance: float = TOLERANCE
     max_iterations: int = 200
+    others: tuple[Channel, ...] = ()  # a magnet's other channel, whose electrons respond too
 
     @cached_property
     def tasks(self) -> dict[Task, int]:
@@ -87,7 +91,7 @@ class ScreeningProblem:
         """For the densities that have many q."""
         model, distinct = self.kohn_sham.model, self.densities.distinct
         dense = [i for i, density in enumerate(distinct) if len(density.qpoints) >= FEWEST]
-        if not (dense and model.shortcuts.sampled_q):
+        if not (dense and model.shortcuts.sampled_q and model.spin == CLOSED_SHELL):
             return {}
         low = LowBandResponse(model, self.bands)
 
@@ -111,25 +115,48 @@ class ScreeningProblem:
         return [task for task in self.tasks if task in wanted], interpolated
 
     def prepare_states(self, coarse: bool = True) -> list[ResponseStates]:
-        """The states of the whole mesh, which all tasks share. They serve every grid, whatever `coarse` says."""
-        model, indices = self.kohn_sham.model, range(len(self.bands.mesh))
-        return list(parallel.map_(lambda k: ResponseStates.prepare(model, self.bands.at(k)), indices))
+        """The states of the whole mesh, spin by spin, which all tasks share on every grid, whatever `coarse` says."""
+        spins = (self.kohn_sham, self.bands), *self.others
+        jobs = [(own.model, bands, k) for own, bands in spins for k in range(len(bands.mesh))]
+        return list(parallel.map_(lambda job: ResponseStates.prepare(job[0], job[1].at(job[2])), jobs))
 
     def solve(self, task: Task, states: list[ResponseStates]) -> Response:
-        """Each channel is iterated on the coarse grid, and its energy then evaluated on a fine one."""
         mesh, density = self.bands.mesh, self.densities.distinct[task.density]
-        q = mesh.centred[density.qpoints[task.q]]
+        q, model = mesh.centred[density.qpoints[task.q]], self.kohn_sham.model
         group, wedge = self._symmetry(task)
         ends = mesh.index(mesh.points[wedge.irreducible] + q)
         transitions = [
-            Transition(states[k], states[kq], fewest_columns(states[k], states[kq], group), weight)
+            Transition(own[k], own[kq], fewest_columns(own[k], own[kq], group), weight, spin)
+            for spin, own in enumerate(states[i : i + len(mesh)] for i in range(0, len(states), len(mesh)))
             for k, kq, weight in zip(wedge.irreducible, ends, wedge.weights, strict=True)
         ]
-        basis, channels = self.kohn_sham.model.density_basis_at(q), self.kernel.channels
-        on_grid = partial(Sternheimer, self.kohn_sham, transitions, basis, group)
-        potentials = [channel.of_orbital(basis, density.coefficients[task.q]) for channel in channels]
-        # α is relative to the unrelaxed term, and the Hartree part of that is always positive and of its size.
-        scale, iterations = density.hartree, 0
+        basis = model.density_basis_at(q)
+        common = self.kohn_sham, transitions, basis, group
+
+        def solved(on_grid: Callable[[Fineness], Sternheimer], channels: Sequence[Kernel]) -> Response:
+            potentials = [channel.of_orbital(basis, density.rows(task.q)) for channel in channels]
+            # α is relative to the unrelaxed term, and the Hartree part of that is always positive and of its size.
+            return self._minimum(on_grid, channels, potentials, density.hartree)
+
+        on_charge = partial(Sternheimer, *common, others=[own for own, _ in self.others])
+        if density.parities is None or len(self.kernel.channels) == 1:
+            return solved(on_charge, self.kernel.channels)
+        turns = density.parities[density.group.keeps_point(q), None, None] * proper(
+            group.cartesian(model.structure.cell)
+        )
+        on_spin = partial(SpinSternheimer, *common, mixing=turns.transpose(0, 2, 1))
+        charge, spin = solved(on_charge, self.kernel.channels[:1]), solved(on_spin, self.kernel.channels[1:])
+        return Response(charge.energy + spin.energy, charge.iterations + spin.iterations)
+
+    def _minimum(
+        self,
+        on_grid: Callable[[Fineness], Sternheimer],
+        channels: Sequence[Kernel],
+        potentials: Sequence[Array],
+        scale: float,
+    ) -> Response:
+        """Each channel is iterated on the coarse grid, and its energy then evaluated on a fine one."""
+        iterations = 0
 
         def minimum(problem: Sternheimer, channel: Kernel, b: Array) -> tuple[Array, float, float]:
             nonlocal iterations
@@ -138,11 +165,11 @@ class ScreeningProblem:
             return found.x, found.energy, found.remainder
 
         def minima(problem: Sternheimer) -> list[tuple[Array, float, float]]:
-            return [minimum(problem, f, problem.perturbation([v])) for f, v in zip(channels, potentials, strict=True)]
+            return [minimum(problem, f, problem.perturbation(v)) for f, v in zip(channels, potentials, strict=True)]
 
         def corrected(channel: Kernel, potential: Array, x: Array) -> float:
             """The coarse grid's answer to the fine grid's gradient is added to x, until little is gained."""
-            b = fine.perturbation([potential])
+            b = fine.perturbation(potential)
             for _ in range(_CORRECTIONS):
                 gradient = fine.gradient(channel, x, b)
                 energy = dot(x, gradient) + dot(x, b)

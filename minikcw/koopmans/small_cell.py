@@ -3,7 +3,7 @@
 Its plane waves are those of a few k-points, one block of rows for each. Orbitals are held as in `planewaves.real`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -13,7 +13,7 @@ import numpy as np
 from minikcw import parallel
 from minikcw.crystal.kmesh import KMesh, centred
 from minikcw.crystal.lattice import shortest_vector
-from minikcw.dft.bands import BlochStates, MeshBands
+from minikcw.dft.bands import BlochStates, Channel, MeshBands
 from minikcw.dft.between import states_between, surrounding_points
 from minikcw.dft.hamiltonian import KohnSham, add_local, overlap
 from minikcw.dft.model import Fineness
@@ -50,12 +50,13 @@ def small_shape(cell: Array, mesh: KMesh) -> Triple:
     return first, second, third
 
 
-def _twist(bands: MeshBands, reciprocal: Array, small: KMesh, num_occupied: int) -> Array:
+def _twist(channels: Sequence[Channel], small: KMesh) -> Array:
     """The half steps by which the k-points keep furthest from a small gap, which would weigh too much among so few.
 
     Along an axis where the cell is the mesh's own supercell, its k-points stay those of the mesh.
     """
-    gaps = np.diff(bands.energies[:, num_occupied - 1 : num_occupied + 1])[:, 0]
+    reciprocal, bands = channels[0][0].model.structure.reciprocal, channels[0][1]
+    gaps = np.min([np.diff(own.energies)[:, h.model.num_occupied - 1] for h, own in channels], axis=0)
 
     def least_gap(twist: Array) -> float:
         around = (surrounding_points(bands.mesh, reciprocal, k) for k in small.points + twist / small.shape)
@@ -73,18 +74,17 @@ class _Block:
     projectors: NonlocalPotential
 
 
-class SmallCell:
-    """Real orbitals are columns, padded with one of zeros to an even number."""
+class SpinCell:
+    """The states of one spin. Real orbitals are columns, padded with one of zeros to an even number."""
 
-    def __init__(self, kohn_sham: KohnSham, bands: MeshBands, shape: Triple, fineness: Fineness = "coarse") -> None:
-        model, small = kohn_sham.model, KMesh(shape)
+    def __init__(self, kohn_sham: KohnSham, bands: MeshBands, small: KMesh, twist: Array, fineness: Fineness) -> None:
+        model, shape = kohn_sham.model, small.shape
         self.model, self.mesh, self.dtype = model, bands.mesh, model.shortcuts.dtype
         self.real = real_type(self.dtype)
-        twist = _twist(bands, model.structure.reciprocal, small, model.num_occupied)
         self.blocks = list(self._blocks(kohn_sham, bands, small, twist))
         self.kinetic: Array = np.concatenate([b.states.basis.squares / 2 for b in self.blocks]).astype(self.real)
 
-        big = supercell_model(model, small)
+        self.big = big = supercell_model(model, small)
         waves = np.vstack([(b.states.basis.miller + b.states.basis.k) * shape for b in self.blocks])
         basis = PlaneWaves(big.structure.reciprocal, twist, np.rint(waves - twist).astype(np.int32))
         functions = RealFunctions.within(basis)
@@ -97,16 +97,6 @@ class SmallCell:
         self.potential = fields.potential(kohn_sham.potential, self.real)
         self.orbitals, self.energies = self._occupied_orbitals()
         self.ground = self.density(self.waves(self.orbitals))
-        core = fields.potential(model.xc.core, float) * self.grid.size
-        coulomb: Array = np.zeros(self.grid.shape, self.real)
-        sphere = FieldMap(self.grid, big.density_basis)
-        coulomb.ravel()[sphere.held.slots(self.grid.shape)] = big.coulomb(big.density_basis)[sphere.rows]
-        self.remainder = Remainder(
-            model.xc.functional,
-            big.structure.cell,
-            with_derivatives(model.xc.functional, self.ground + core / 2),
-            coulomb[:, :, : self.grid.shape[2] // 2 + 1],
-        )
 
     def _blocks(self, kohn_sham: KohnSham, bands: MeshBands, small: KMesh, twist: Array) -> Iterator[_Block]:
         """The states at −k are the complex conjugates of those at k."""
@@ -201,6 +191,41 @@ class SmallCell:
         result = self._real_parts(result)
         result[:, len(energies) :] = 0
         return result
+
+
+class SmallCell(SpinCell):
+    """The spin that gains or loses the electron, with the other one beside it and the Hxc term of both."""
+
+    def __init__(
+        self,
+        kohn_sham: KohnSham,
+        bands: MeshBands,
+        shape: Triple,
+        fineness: Fineness = "coarse",
+        others: Sequence[Channel] = (),
+    ) -> None:
+        model, small = kohn_sham.model, KMesh(shape)
+        twist = _twist([(kohn_sham, bands), *others], small)
+        super().__init__(kohn_sham, bands, small, twist, fineness)
+        self._others = [SpinCell(*channel, small, twist, fineness) for channel in others]
+        fields = FieldMap(self.grid, in_supercell(model.density_basis, small))
+        ground = np.array([fields.potential(model.xc.core / 2, float) * self.grid.size] * model.spin.channels)
+        for density, spin in zip(ground, self.spins, strict=False):
+            density += spin.ground
+        coulomb: Array = np.zeros(self.grid.shape, self.real)
+        sphere = FieldMap(self.grid, self.big.density_basis)
+        coulomb.ravel()[sphere.held.slots(self.grid.shape)] = self.big.coulomb(self.big.density_basis)[sphere.rows]
+        self.remainder = Remainder(
+            model.functional,
+            self.big.structure.cell,
+            with_derivatives(model.functional, ground),
+            coulomb[:, :, : self.grid.shape[2] // 2 + 1],
+        )
+
+    @property
+    def spins(self) -> list[SpinCell]:
+        """Those that have electrons."""
+        return [self] * self.model.spin.occupancy + self._others
 
 
 def even(orbitals: Array) -> Array:

@@ -46,6 +46,7 @@ def cutoff_error(kohn_sham: KohnSham, bands: MeshBands) -> CutoffError:
     def shift(edge: tuple[int, int]) -> float:
         states = bands.at(edge[0], slice(model.num_occupied + 4))
         fewer = PlaneWaves.within(states.basis.reciprocal, states.basis.k, _LOWER_CUTOFF**0.5 * model.wave_radius)
+        fewer = fewer.with_components(model.spin.components)
         tolerances = np.where(np.arange(len(states.energies)) <= edge[1], 1e-3, 1.0)
         moved = refine(kohn_sham, fewer, fewer.take_from(states.basis, states.coefficients), tolerances)[0]
         return float(moved.energies[edge[1]] - states.energies[edge[1]])

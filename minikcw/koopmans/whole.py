@@ -9,8 +9,9 @@ from typing import Literal
 import numpy as np
 
 from minikcw import progress
-from minikcw.dft.bands import MeshBands
+from minikcw.dft.bands import Channel, MeshBands
 from minikcw.dft.hamiltonian import KohnSham
+from minikcw.dft.model import Fineness
 from minikcw.errors import CalculationError
 from minikcw.koopmans.densities import Densities
 from minikcw.koopmans.frozen import FrozenElectron
@@ -48,6 +49,7 @@ class WholeElectronProblem:
     shape: Triple
     parts: tuple[Part, ...] = ("relaxed", "linear", "frozen")
     max_iterations: int = 200
+    others: tuple[Channel, ...] = ()  # a magnet's other channel
 
     @cached_property
     def tasks(self) -> dict[WholeTask, int]:
@@ -61,8 +63,11 @@ class WholeElectronProblem:
         return list(missing), {}
 
     def prepare_states(self) -> tuple[FrozenElectron, SmallCell | None]:
-        frozen = FrozenElectron(self.kohn_sham.model, self.bands, self.orbitals)
-        return frozen, SmallCell(self.kohn_sham, self.bands, self.shape) if "relaxed" in self.parts else None
+        frozen = FrozenElectron(self.kohn_sham.model, self.bands, self.orbitals, others=self.others)
+        return frozen, self._cell("coarse") if "relaxed" in self.parts else None
+
+    def _cell(self, fineness: Fineness) -> SmallCell:
+        return SmallCell(self.kohn_sham, self.bands, self.shape, fineness, self.others)
 
     def solve(self, task: WholeTask, states: tuple[FrozenElectron, SmallCell | None]) -> Response:
         (frozen, cell), n = states, self.densities.distinct[task.density].orbital
@@ -75,7 +80,7 @@ class WholeElectronProblem:
         if model.band_grid("coarse") != model.band_grid():
             with suppress(CalculationError):
                 return whole_relaxation(cell, orbital, electrons, min(self.max_iterations, _COARSE_ITERATIONS))
-            cell = SmallCell(self.kohn_sham, self.bands, self.shape, "full")
+            cell = self._cell("full")
             orbital = cell.folded(self.orbitals, frozen.products.orbitals, n)
         return whole_relaxation(cell, orbital, electrons, self.max_iterations)
 
@@ -86,15 +91,21 @@ class WholeElectronProblem:
 
 
 def whole_electron_parameters(
-    second: Screening, densities: Densities, responses: Mapping[WholeTask, Response], alphas: Array | None = None
+    second: Screening,
+    densities: Densities,
+    responses: Mapping[WholeTask, Response],
+    alphas: Array | None = None,
+    shares: Array | None = None,
 ) -> Screening:
     """2Π⁰ and 2Π by theory eq. (24), or with given α.
 
-    Without the "linear" parts the small cell must be the whole system, and `second` need not be screened.
+    Without the "linear" parts the small cell must be the whole system, and `second` need not be screened. If its
+    orbitals are not those of the `densities`, `shares` says how much each has of each of those.
     """
 
     def part(name: Part) -> Array:
-        return np.array([responses[WholeTask(i, name)].energy for i in densities.index])
+        energies = np.array([responses[WholeTask(i, name)].energy for i in densities.index])
+        return energies if shares is None else np.sum(shares * np.where(shares > 0, energies, 0), axis=1)
 
     unrelaxed = 2 * (second.self_hartree + part("frozen"))
     if alphas is not None:

@@ -1,5 +1,6 @@
 """What takes a search of the whole Brillouin zone: band edges, band widths, the DOS, and the interpolation error."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +50,7 @@ def survey_zone(interpolator: BandInterpolator, same_dft: Zone | None = None, te
     matrices = team.run(interpolator.survey, points)
     energies = interpolator.hamiltonian.eigenvalues(matrices)
     if interpolator.smooth:  # these are true bands, which may overlap between the mesh points
-        require_gap(energies[:, 0], model.num_occupied)
+        require_gap(energies[:, 0], model)
     blocks = (orbitals.block_of == index for index in range(len(orbitals.blocks)))
     widths = [np.ptp(np.linalg.eigvalsh(matrices[..., own, :][..., own]), axis=(0, 2)) for own in blocks]
 
@@ -104,25 +105,26 @@ def _interpolation_error(
     return float(errors.max()), float(errors[near].max(initial=0))
 
 
-def density_of_states(zone: Zone, broadening: float) -> tuple[Array, Array]:
-    """Energies, and the states per Hartree and cell (both spins) of DFT and KI, with Gaussians of this deviation.
+def density_of_states(zones: Sequence[Zone], broadening: float, occupancy: int = 2) -> tuple[Array, Array]:
+    """Energies, and the states per Hartree and cell (zones, DFT and KI), with Gaussians of this deviation.
 
     The survey's bands are first carried to a denser mesh by periodic splines.
     """
-    on_mesh = np.moveaxis(zone.energies.reshape(*zone.mesh.shape, 2, -1), (3, 4), (0, 1))
-    factor = max(round((12_000 / len(zone.mesh)) ** (1 / 3)), 1)
-    step = broadening / 5
-    start = zone.energies.min() - 6 * broadening
-    grid = start + step * np.arange(int((np.ptp(zone.energies) + 12 * broadening) / step) + 2)
+    step, levels = broadening / 5, np.concatenate([zone.energies.ravel() for zone in zones])
+    start = levels.min() - 6 * broadening
+    grid = start + step * np.arange(int((np.ptp(levels) + 12 * broadening) / step) + 2)
     gaussian = np.exp(-0.5 * (np.arange(-30, 31) / 5) ** 2)
-    counts = np.zeros((2, len(grid)))
-    for which in range(2):
-        for band in on_mesh[which]:
-            dense = _refined(band, factor).clip(band.min(), band.max()).ravel()
+    counts = np.zeros((len(zones), 2, len(grid)))
+    for zone, own in zip(zones, counts, strict=True):
+        on_mesh = np.moveaxis(zone.energies.reshape(*zone.mesh.shape, 2, -1), (3, 4), (0, 1))
+        factor = max(round((12_000 / len(zone.mesh)) ** (1 / 3)), 1)
+        for which, band in np.ndindex(on_mesh.shape[:2]):
+            values = on_mesh[which, band]
+            dense = _refined(values, factor).clip(values.min(), values.max()).ravel()
             below, above_share = np.divmod((dense - start) / step, 1)
             for index, share in ((below, 1 - above_share), (below + 1, above_share)):
-                counts[which] += np.bincount(index.astype(int), share, len(grid)) * 2 / dense.size
-    return grid, np.array([np.convolve(row, gaussian / (gaussian.sum() * step), mode="same") for row in counts])
+                own[which] += np.bincount(index.astype(int), share, len(grid)) * occupancy / dense.size
+    return grid, np.apply_along_axis(np.convolve, 2, counts, gaussian / (gaussian.sum() * step), mode="same")
 
 
 def _refined(values: Array, factor: int) -> Array:

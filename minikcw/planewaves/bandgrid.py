@@ -28,7 +28,7 @@ class BandGrid:
         return prod(self.shape)
 
     def place(self, basis: PlaneWaves, dtype: type) -> Placement:
-        rows, reach_x, reach_z = transforms.wave_box(basis.miller)
+        rows, reach_x, reach_z = transforms.wave_box(basis.scalar.miller)
         x, y, z = (
             _cosines_and_sines(n, max(n, rows.shape[axis - 1]) // 2, real_type(dtype))
             for axis, n in enumerate(self.shape)

@@ -1,11 +1,12 @@
 """The plane waves exp(i(k+G)·r) inside a sphere, for wavefunctions and for densities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from minikcw.crystal.lattice import points_within
+from minikcw.crystal.pauli import REVERSAL, spin_rotation
 from minikcw.crystal.symmetry import Group
 from minikcw.planewaves import loops
 from minikcw.planewaves.fft import fft3, ifft3, real_fft3, real_ifft3
@@ -14,15 +15,36 @@ from minikcw.units import Array, Triple
 
 @dataclass(frozen=True, eq=False)
 class PlaneWaves:
-    """G = miller·reciprocal. k is fractional. The order of the waves is arbitrary."""
+    """G = miller·reciprocal. k is fractional. The order of the waves is arbitrary.
+
+    For spinors each wave has two rows in turn, for the spin up and down along z.
+    """
 
     reciprocal: Array
     k: Array
     miller: Array  # (n, 3) int32
+    components: int = 1
 
     @classmethod
-    def within(cls, reciprocal: Array, k: Array, radius: float) -> "PlaneWaves":
-        return cls(reciprocal, np.array(k, float), points_within(reciprocal, radius, k))
+    def within(cls, reciprocal: Array, k: Array, radius: float, components: int = 1) -> "PlaneWaves":
+        return cls(reciprocal, np.array(k, float), points_within(reciprocal, radius, k)).with_components(components)
+
+    def with_components(self, count: int) -> "PlaneWaves":
+        if count == self.components:
+            return self
+        return PlaneWaves(self.reciprocal, self.k, np.repeat(self.miller[:: self.components], count, axis=0), count)
+
+    @property
+    def scalar(self) -> "PlaneWaves":
+        return self.with_components(1)
+
+    def by_wave(self, coefficients: Array) -> Array:
+        """In the `scalar` basis: the first component of all columns, and then the second. A view, if contiguous."""
+        return coefficients.reshape(len(self) // self.components, self.components * coefficients.shape[1])
+
+    def with_spins(self, columns: Array) -> Array:
+        """From columns in the `scalar` basis, each with every spin in turn."""
+        return columns if self.components == 1 else np.kron(columns, np.eye(self.components, dtype=columns.dtype))
 
     def __len__(self) -> int:
         return len(self.miller)
@@ -44,7 +66,7 @@ class PlaneWaves:
 
     def relabelled(self, k: Array) -> "PlaneWaves":
         """The same waves, counted from a k that differs by a reciprocal lattice vector."""
-        return PlaneWaves(self.reciprocal, k, self.miller + np.rint(self.k - k).astype(np.int32))
+        return replace(self, k=k, miller=self.miller + np.rint(self.k - k).astype(np.int32))
 
     def slots(self, grid: Triple) -> Array:
         """The place of each G in the flattened Fourier transform of an array of shape `grid`."""
@@ -74,13 +96,20 @@ class PlaneWaves:
 
     def take_from(self, other: "PlaneWaves", coefficients: Array) -> Array:
         """Coefficients given on `other`, put in this basis G by G, with zeros where `other` has no such G."""
-        return loops.match_rows(self.miller, other.miller, np.ascontiguousarray(coefficients))
+        rows = loops.match_rows(
+            self.scalar.miller, other.scalar.miller, other.by_wave(np.ascontiguousarray(coefficients))
+        )
+        return rows.reshape(len(self), coefficients.shape[1])
 
     def transformed(self, coefficients: Array, group: Group, operation: int) -> tuple["PlaneWaves", Array]:
         """The columns of `coefficients` after one operation of the group, and the basis they are then in."""
         matrix = group.on_k[operation]
         coefficients = coefficients * self.phases(-group.translations[operation])[:, None].astype(coefficients.dtype)
-        basis = PlaneWaves(self.reciprocal, self.k @ matrix, (self.miller @ matrix.astype(float)).astype(np.int32))
+        basis = replace(self, k=self.k @ matrix, miller=(self.miller @ matrix.astype(float)).astype(np.int32))
+        if self.components > 1:
+            turn = spin_rotation(np.linalg.solve(self.reciprocal, group.rotations[operation] @ self.reciprocal).T)
+            turn = (REVERSAL @ turn if group.signs[operation] < 0 else turn).astype(coefficients.dtype)
+            coefficients = (turn @ coefficients.reshape(len(self) // 2, 2, -1)).reshape(coefficients.shape)
         return basis, coefficients.conj() if group.signs[operation] < 0 else coefficients
 
 

@@ -66,6 +66,14 @@ def real_harmonics(l: int, vectors: Array) -> Array:
     return np.stack([np.sqrt(norm / (4 * np.pi)) * polynomial for norm, polynomial in terms], axis=1)
 
 
+def angular_momentum(l: int) -> Array:
+    """The matrices of L = −i r × ∇ between the real harmonics, from their change under small rotations."""
+    points, angle = np.random.default_rng(0).normal(size=(8 * (l + 1), 3)), 1e-5
+    steps = [angle * np.cross(axis, points) for axis in np.eye(3)]
+    slopes = [(real_harmonics(l, points + step) - real_harmonics(l, points - step)) / (2 * angle) for step in steps]
+    return -1j * np.linalg.pinv(real_harmonics(l, points)) @ np.array(slopes)
+
+
 def shells_at_origin(table: BesselTable, ls: list[int], vectors: Array) -> Array:
     """F_i(|K|)·Y_lm(K̂), one column per (i, m). Times (−i)^l/√Ω, these are the coefficients of f_i·Y_lm."""
     radial = table(np.sqrt(np.einsum("gi,gi->g", vectors, vectors)))

@@ -56,8 +56,8 @@ class RealFunctions(RealCoefficients):
 
     @classmethod
     def within(cls, basis: PlaneWaves) -> "RealFunctions | None":
-        """None unless the basis holds −K with every K."""
-        if np.abs(2 * basis.k - np.rint(2 * basis.k)).max() > 1e-12:
+        """None unless the basis holds −K with every K, and has no spin."""
+        if basis.components > 1 or np.abs(2 * basis.k - np.rint(2 * basis.k)).max() > 1e-12:
             return None
         opposite = PlaneWaves(basis.reciprocal, -basis.k, -basis.miller).relabelled(basis.k)
         mirror = basis.take_from(opposite, np.arange(1, len(basis) + 1)[:, None])[:, 0] - 1

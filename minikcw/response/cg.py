@@ -84,8 +84,8 @@ def minimise(
         if curvature <= 0:
             raise UnstableGroundState(
                 "The ground state is unstable: a small change of its orbitals lowers the energy, towards a magnetic "
-                "state or a larger cell. The KI method needs a stable closed-shell insulator. Check the structure, "
-                "and use a finer kmesh if the gap is small."
+                "state or a larger cell. The KI method needs a stable insulator. Check the structure and "
+                "structure.magnetic_moments, and use a finer kmesh if the gap is small."
             )
         step = norm / curvature
         energy -= step * norm

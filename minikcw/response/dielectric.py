@@ -1,11 +1,13 @@
 """The electronic dielectric tensor ε∞, from the response to a uniform field, theory eq. (11)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from minikcw import parallel, progress
+from minikcw.crystal.kmesh import centred
+from minikcw.crystal.symmetry import Group
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.model import Model
 from minikcw.dft.projectors import NonlocalPotential
@@ -34,12 +36,12 @@ def velocities(model: Model, basis: PlaneWaves, u: Array) -> list[Array]:
 
     As in ph.x, the projectors have no slope at k + G = 0. That touches one wave at Γ, so it vanishes with the mesh.
     """
-    fixed, at_origin, results = NonlocalPotential.at(model, basis), basis.squares < 1e-10, []
+    fixed, at_origin, results = NonlocalPotential.at(model, basis), basis.scalar.squares < 1e-10, []
     count, u = u.shape[1], padded(u, complex)
     for axis, step in enumerate(_STEP * np.linalg.inv(basis.reciprocal)):
         difference = np.zeros_like(u)
         for sign in (1, -1):
-            moved = NonlocalPotential.at(model, PlaneWaves(basis.reciprocal, basis.k + sign * step, basis.miller))
+            moved = NonlocalPotential.at(model, replace(basis, k=basis.k + sign * step))
             for (shells, phases, _), (here, phases_here, _) in zip(moved.species, fixed.species, strict=True):
                 shells[at_origin], phases[:] = here[at_origin], phases_here  # k cancels from the phases in |β⟩⟨β|
             moved.add_to(difference, sign * u)
@@ -47,22 +49,42 @@ def velocities(model: Model, basis: PlaneWaves, u: Array) -> list[Array]:
     return results
 
 
+def _are_images(up: GroundState, down: GroundState, flips: Group) -> bool:
+    """Whether the SCF made the one channel from the other."""
+    pairs = zip(up.states, down.states, strict=True)
+    return all(
+        np.allclose(centred(a.basis.k @ flips.on_k[0]), b.basis.k) and np.array_equal(a.energies, b.energies)
+        for a, b in pairs
+    )
+
+
 def dielectric_tensor(
     model: Model, ground: GroundState, rpa: bool = False, max_iterations: int = 200, team: Team = ALONE
 ) -> Dielectric:
-    """ε = 1 − (4π/Ω) ⟨r|χ|r⟩, with local fields, on the k-points of the SCF."""
-    kohn_sham, label = KohnSham(model, ground.potential), "dielectric tensor"
-    progress.advance(label, 0.0)
-    states = list(parallel.map_(lambda bands: ResponseStates.prepare(model, bands), team.share(ground.states)))
+    """ε = 1 − (4π/Ω) ⟨r|χ|r⟩, with local fields, on the k-points of the SCF.
+
+    The response has a component for each direction and spin. In an antiferromagnet, symmetry supplies the down spin's.
+    """
+    progress.advance(label := "dielectric tensor", 0.0)
+    group, spins = model.symmetry, model.spin.channels
+    channels = list(zip(model.channels, ground.channels, strict=True))
+    swaps = np.tile(np.eye(spins), (len(group), 1, 1))
+    if (flips := model.spin_flips) and _are_images(ground, ground.others[0], flips):
+        flips = flips.with_time_reversal() if model.shortcuts.time_reversal else flips
+        group, swaps, channels = group + flips, np.vstack([swaps, swaps[:, ::-1]]), channels[:1]
+    points = [(at_k, own, spin) for spin, (own, of_spin) in enumerate(channels) for at_k in of_spin.states]
+    weights = np.tile(ground.weights, len(channels)) * (len(group) / len(model.symmetry))
+    states = list(parallel.map_(lambda point: ResponseStates.prepare(point[1], point[0]), team.share(points)))
     transitions = [
-        Transition(at_k, at_k, Columns.between(at_k, at_k), weight, axis)
-        for at_k, weight in zip(states, team.share(ground.weights), strict=True)
+        Transition(at_k, at_k, Columns.between(at_k, at_k), weight, spins * axis + spin)
+        for at_k, weight, (*_, spin) in zip(states, team.share(weights), team.share(points), strict=True)
         for axis in range(3)
     ]
-    rotations = model.symmetry.cartesian(model.structure.cell)
+    rotations = group.cartesian(model.structure.cell)
+    kohn_sham, *others = (KohnSham(own, of_spin.potential) for own, of_spin in channels)
     on_grid = partial(
-        Sternheimer, kohn_sham, transitions, model.density_basis, model.symmetry, mixing=rotations.transpose(0, 2, 1),
-        shares=16, team=team,
+        Sternheimer, kohn_sham, transitions, model.density_basis, group, shares=16, team=team, others=others,
+        mixing=np.array([np.kron(rotation.T, swap) for rotation, swap in zip(rotations, swaps, strict=True)]),
     )  # fmt: skip
     coarse, fine = on_grid("coarse"), on_grid("final")
 
@@ -84,7 +106,7 @@ def dielectric_tensor(
     position = solved(None, b, 1e-7, corrections=1)
     del b
     progress.advance(label, 0.55)
-    kernel = hxc_kernel(model, ground.density, rpa, spin_channel=False).same_spin
+    kernel = hxc_kernel(model, ground.density, rpa, False, ground.magnetisation).channels[0]
     x = solved(kernel, position, 1e-5, corrections=0)
     gradient = fine.gradient(kernel, x, position)
     progress.advance(label, 1.0)
@@ -98,5 +120,5 @@ def dielectric_tensor(
     response = np.mean(rotations @ by_k.sum(axis=0) @ rotations.transpose(0, 2, 1), axis=0)
     tensor = np.eye(3) - 2 * np.pi / model.structure.volume * (response + response.T)
     traces = np.trace(by_k, axis1=1, axis2=2)
-    stars = [len(model.symmetry) / len(model.symmetry.keeping_point(bands.basis.k)) for bands in ground.states]
-    return Dielectric(tensor, float(np.max((traces / traces.sum() - ground.weights) / stars)))
+    stars = [len(model.symmetry) / len(model.symmetry.keeping_point(bands.basis.k)) for bands, *_ in points]
+    return Dielectric(tensor, float(np.max((traces / traces.sum() - weights / weights.sum()) / stars)))

@@ -100,7 +100,7 @@ def fewest_columns(start: ResponseStates, end: ResponseStates, group: Group) -> 
     """`group` keeps the perturbation and its q."""
     plain, little, count = Columns.between(start, end), group.keeping_point(start.basis.k), start.model.num_occupied
     most = _WORTHWHILE * start.occupied.shape[1]
-    if not start.model.shortcuts.packed_bands or len(little) == 1 or most < LANES:
+    if not start.model.shortcuts.packed_bands or len(little) == 1 or most < LANES or start.basis.components > 1:
         return plain
     at_start, at_end = start.matrices(little), end.matrices(little)
     if at_start is None or at_end is None:

@@ -72,4 +72,4 @@ def missed_peak(kohn_sham: KohnSham, ground: GroundState, bands: MeshBands, mesh
     error = np.tensordot(weights, list(parallel.map_(integrand, np.vstack([dense, sampled]))), axes=1)
     rotations = group.cartesian(model.structure.cell)
     whole_star = np.sum(rotations @ error @ rotations.transpose(0, 2, 1), axis=0) / len(group.keeping_point(centre))
-    return MissedPeak(16 * np.pi / model.structure.volume * whole_star)
+    return MissedPeak(8 * model.spin.occupancy * np.pi / model.structure.volume * whole_star)

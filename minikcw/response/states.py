@@ -40,7 +40,7 @@ class ResponseStates:
     def prepare(cls, model: Model, states: BlochStates) -> "ResponseStates":
         """The highest level is left out, because the last band may cut it."""
         count, dtype = model.num_occupied, model.shortcuts.dtype
-        last = states.energies[: count + max(_EMPTY, count // 2) + 1][-1]
+        last = states.energies[: count + max(_EMPTY * model.spin.components, count // 2) + 1][-1]
         below = np.count_nonzero(states.energies < last - DEGENERATE)
         known = max(count, int(below) * model.shortcuts.empty_bands)
         return cls(
@@ -67,7 +67,8 @@ class ResponseStates:
 
     @cached_property
     def on_coarse_grid(self) -> Array:
-        return in_real_space(self.occupied, self.model.band_grid("coarse").place(self.basis, self.known.dtype.type))
+        placement = self.model.band_grid("coarse").place(self.basis, self.known.dtype.type)
+        return in_real_space(self.basis.by_wave(self.occupied), placement)
 
     @cached_property
     def _representation(self) -> tuple[Group, Array]:

@@ -4,6 +4,7 @@
 
 x_kv lies in the empty space at k + q, and the minimum is ⟨V|χ|V⟩. The unknowns of all k form one flat array, with a
 part of shape (plane waves, columns) for each, in which x_kv is scaled by the square root of its weight 4/N_k.
+Where a band holds one electron and not two, every 4 is a 2. In a magnet the sums also run over both spins.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,7 +40,7 @@ class Transition:
 
     @property
     def amplitude(self) -> float:
-        return float(np.sqrt(4 * self.weight))
+        return float(np.sqrt(2 * self.start.model.spin.occupancy * self.weight))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,6 +61,7 @@ class Sternheimer:
     Densities and potentials have the shape (components, waves of `basis`). The transitions need cover only the
     k-points that are irreducible under `group`, which mixes the components by `mixing`. They are worked through in
     `shares` parts, which free workers take up. Each member of the `team` brings its own transitions.
+    `others` are the Hamiltonians of a magnet's other channels.
     """
 
     def __init__(
@@ -72,12 +74,14 @@ class Sternheimer:
         mixing: Array | None = None,
         shares: int = 1,
         team: Team = ALONE,
+        others: Sequence[KohnSham] = (),
     ) -> None:
         model = kohn_sham.model
         self.transitions, self.volume, self.dtype = transitions, model.structure.volume, model.shortcuts.dtype
         self.shares, self.team = np.array_split(np.arange(len(transitions)), min(shares, len(transitions) or 1)), team
-        self.components = 1 if mixing is None else mixing.shape[1]
-        self.grid, self.potential = kohn_sham.on_grid(self.dtype, fineness)
+        self.components = model.spin.channels if mixing is None else mixing.shape[1]
+        self.grid = model.band_grid(fineness)
+        self._potentials = {own.model.channel: own.on_grid(self.dtype, fineness)[1] for own in (kohn_sham, *others)}
         self._is_iterated, self.is_coarse = (
             fineness == "coarse",
             fineness == "coarse" and self.grid != model.band_grid(),
@@ -105,8 +109,15 @@ class Sternheimer:
     def part(self, x: Array, i: int) -> Array:
         return x[self._ends[i] : self._ends[i + 1]].reshape(self.transitions[i].shape)
 
+    def _by_wave(self, x: Array, i: int) -> Array:
+        return self.transitions[i].end.basis.by_wave(self.part(x, i))
+
+    def _potential(self, i: int) -> Array:
+        return self._potentials[self.transitions[i].start.model.channel]
+
     def _computed(self, transition: Transition) -> Array:
-        return in_real_space(transition.columns.occupied, self.grid.place(transition.start.basis, self.dtype))
+        basis = transition.start.basis
+        return in_real_space(basis.by_wave(transition.columns.occupied), self.grid.place(basis, self.dtype))
 
     @cached_property
     def _stored(self) -> list[Array]:
@@ -126,18 +137,29 @@ class Sternheimer:
 
         list(parallel.map_(work_through, self.shares))
 
-    def _add_perturbation(self, fields: FieldMap, potentials: Sequence[Array], result: Array) -> None:
-        """result += V·u."""
-        on_grid: list[Array] = [
-            fields.potential(potential, self.field_type).astype(self.dtype, copy=False) for potential in potentials
-        ]
-        self._for_each(
-            lambda i, t: transforms.add_perturbed(
-                self.part(result, i), self._occupied(i), self._at_end[i], on_grid[t.component], t.amplitude
-            )
-        )
+    def _add_fields(self, i: int, result: Array, fields: Array) -> None:
+        """result += V·u, for one transition."""
+        t = self.transitions[i]
+        transforms.add_perturbed(result, self._occupied(i), self._at_end[i], fields[t.component], t.amplitude)
 
-    def perturbation(self, potentials: Sequence[Array]) -> Array:
+    def _add_products(self, i: int, result: Array, x: Array, densities: Array) -> None:
+        """result += V_local·x and densities += u*·x."""
+        t, u = self.transitions[i], self._occupied(i)
+        transforms.add_products(result, x, self._at_end[i], self._potential(i), u, densities[t.component], t.amplitude)
+
+    def _add_expectations(self, i: int, energies: Array, densities: Array, xs: Sequence[Array]) -> None:
+        """energies += ⟨x|V_local|x⟩ and densities += u*·x, for several x."""
+        t, basis = self.transitions[i], self.transitions[i].start.basis
+        transforms.add_expectations(
+            energies, densities[t.component], np.array(xs), self._at_end[i], self._potential(i),
+            basis.by_wave(t.columns.occupied), self.grid.place(basis, self.dtype), t.amplitude,
+        )  # fmt: skip
+
+    def _add_perturbation(self, fields: FieldMap, potentials: Array, result: Array) -> None:
+        on_grid: Array = np.array([fields.potential(own, self.field_type) for own in potentials], self.dtype)
+        self._for_each(lambda i, _: self._add_fields(i, self._by_wave(result, i), on_grid))
+
+    def perturbation(self, potentials: Array) -> Array:
         """V·u, the gradient of E at x = 0."""
         self._add_perturbation(self.external, potentials, result := self.zeros())
         return result
@@ -149,9 +171,10 @@ class Sternheimer:
     def _induced(self, kernel: Kernel, densities: Array) -> Array:
         """f·δρ. The kernel on a coarse grid need not have the symmetry."""
         xc = kernel.coarse_xc if self.is_coarse else kernel.xc
-        potentials = densities * (self.coulomb * kernel.hartree)
+        sets = densities.reshape(-1, len(kernel.sources), len(self.basis))  # one for each direction of a uniform field
+        potentials = np.repeat(sets.sum(axis=1) * (self.coulomb * kernel.hartree), sets.shape[1], axis=0)
         if xc is not None:
-            potentials += [xc.apply(self.basis, density, self.field_type) for density in densities]
+            potentials += np.vstack([xc.on_components(self.basis, own, self.field_type) for own in sets])
         return self.symmetrise(potentials) if self.is_coarse else potentials
 
     def apply(self, kernel: Kernel | None, x: Array, result: Array) -> None:
@@ -160,20 +183,18 @@ class Sternheimer:
         def work_through(share: Array) -> Array:
             density: Array = np.zeros((self.components if kernel else 0, *self.grid.shape), self.dtype)
             for i in share:
-                t, own, out = self.transitions[i], self.part(x, i), self.part(result, i)
-                t.apply_nonlocal_and_kinetic(own, out)
+                self.transitions[i].apply_nonlocal_and_kinetic(self.part(x, i), self.part(result, i))
                 if kernel:
-                    u, total = self._occupied(i), density[t.component]
-                    transforms.add_products(out, own, self._at_end[i], self.potential, u, total, t.amplitude)
+                    self._add_products(i, self._by_wave(result, i), self._by_wave(x, i), density)
                 else:
-                    add_local(out, own, self._at_end[i], self.potential)
+                    add_local(self._by_wave(result, i), self._by_wave(x, i), self._at_end[i], self._potential(i))
             return density
 
         if kernel and self._is_iterated and self.transitions:
             self._occupied(0)  # before the workers ask for it
         on_grid: Array = sum(parallel.map_(work_through, self.shares), np.zeros((), self.dtype))
         if kernel:
-            self._add_perturbation(self.fields, list(self._induced(kernel, self._density(on_grid))), result)
+            self._add_perturbation(self.fields, self._induced(kernel, self._density(on_grid)), result)
 
     def precondition(self, residual: Array, result: Array) -> None:
         """See `Preconditioner`."""
@@ -192,20 +213,17 @@ class Sternheimer:
         return np.add(result, b, out=result)
 
     def energies(self, kernels: Sequence[Kernel], potentials: Sequence[Array], xs: Sequence[Array]) -> Array:
-        """E[x] for several channels of a scalar perturbation. Its error is second order in x's."""
+        """E[x] for several channels of a kernel. Its error is second order in x's."""
         energies = np.zeros(len(xs))
-        on_grid: Array = np.zeros((len(xs), *self.grid.shape), self.dtype)
+        on_grid: Array = np.zeros((self.components, len(xs), *self.grid.shape), self.dtype)
         for i, t in enumerate(self.transitions):
-            sets, u = np.array([self.part(x, i) for x in xs]), t.columns.occupied
-            at_start, work = self.grid.place(t.start.basis, self.dtype), np.empty_like(sets[0])
-            transforms.add_expectations(
-                energies, on_grid, sets, self._at_end[i], self.potential, u, at_start, t.amplitude
-            )
-            for channel, x in enumerate(sets):
-                t.apply_nonlocal_and_kinetic(x, work)
-                energies[channel] += dot(x, work)
+            self._add_expectations(i, energies, on_grid, [self._by_wave(x, i) for x in xs])
+            work: Array = np.empty(t.shape, self.dtype)
+            for channel, x in enumerate(xs):
+                t.apply_nonlocal_and_kinetic(self.part(x, i), work)
+                energies[channel] += dot(self.part(x, i), work)
         energies = self.team.total(energies)
         for channel, (kernel, perturbation) in enumerate(zip(kernels, potentials, strict=True)):
-            density = self._density(on_grid[channel, None])
+            density = self._density(on_grid[:, channel])
             energies[channel] += self.volume * np.vdot(density, 2 * perturbation + self._induced(kernel, density)).real
         return energies

@@ -48,7 +48,7 @@ def describe(model: Model, bands: MeshBands, orbitals: Orbitals) -> Description:
             for label, orbital in zip(
                 orbital_labels(model.pseudos[symbol]), model.pseudos[symbol].orbitals, strict=True
             )
-            for _ in range(2 * orbital.l + 1)
+            for _ in range((2 * orbital.l + 1) * model.spin.components)
         ]
     )
 
@@ -68,4 +68,6 @@ def describe(model: Model, bands: MeshBands, orbitals: Orbitals) -> Description:
             main = [i for i in np.argsort(-shares.round(3), kind="stable")[:2] if shares[i] > 0.1]
             characters[n] = ", ".join(f"{names[i]} {shares[i]:.0%}" for i in main) or "diffuse"
     sites = tuple(site_name(structure, centre) for centre in orbitals.centres)
-    return Description(sites, tuple(characters), imaginary_fractions(on_mesh, mesh.index(-mesh.points)))
+    is_spinor = model.spin.components > 1  # and so complex by nature
+    fractions = np.zeros(len(orbitals)) if is_spinor else imaginary_fractions(on_mesh, mesh.index(-mesh.points))
+    return Description(sites, tuple(characters), fractions)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from minikcw import parallel, progress
+from minikcw.crystal.pauli import PAULI
 from minikcw.dft.bands import DEGENERATE, BlochStates, MeshBands
 from minikcw.dft.hamiltonian import overlap
 from minikcw.dft.model import Model
@@ -101,7 +102,9 @@ def orbitals_in_gauge(bands: MeshBands, gauge: Array, guides: Array, num_occupie
 def canonical_orbitals(model: Model, bands: MeshBands, count: int) -> Orbitals:
     """The lowest `count` Kohn–Sham orbitals at Γ."""
     centre = model.structure.positions.mean(axis=0)
-    gauge = _real_gauge(bands.at(0), compute_overlaps(bands), centre)[None, :, :count]
+    gauge = _real_gauge(states := bands.at(0), compute_overlaps(bands), centre)[None, :, :count]
+    for pair in np.arange(count).reshape(-1, 2) if states.basis.components > 1 else ():
+        gauge[0][:, pair] = gauge[0][:, pair] @ _most_polarised(states.coefficients @ gauge[0][:, pair])
     return orbitals_in_gauge(bands, gauge, np.tile(centre, (count, 1)), model.num_occupied)
 
 
@@ -116,6 +119,14 @@ def _real_gauge(states: BlochStates, overlaps: Overlaps, centre: Array) -> Array
     operator = operator + dagger(operator)
     levels = np.split(np.arange(len(states.energies)), np.flatnonzero(np.diff(states.energies) > DEGENERATE / 10) + 1)
     return block_diag(*(np.linalg.eigh(operator[np.ix_(level, level)])[1] for level in levels))
+
+
+def _most_polarised(pair: Array) -> Array:
+    """The combinations of a Kramers pair with the most spin along one axis. Of axes that are as good, z wins."""
+    spinors = pair.reshape(-1, 2, 2)
+    spins = np.einsum("gsm,ast,gtn->amn", spinors.conj(), PAULI, spinors, optimize=True)
+    axis = np.linalg.eigh(np.einsum("amn,bnm->ab", spins, spins).real + np.diag([0, 1e-4, 2e-4]))[1][:, -1]
+    return np.linalg.eigh(np.tensordot(axis, spins, axes=1))[1]
 
 
 def imaginary_fractions(on_mesh: OnMesh, opposite: Array) -> Array:

@@ -1,6 +1,6 @@
 """The finite-difference stencil of the mesh, and the overlaps M_mn(k, b) = ⟨u_mk|u_n,k+b⟩."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,20 +58,21 @@ def choose_stencil(reciprocal: Array, mesh: KMesh) -> Stencil:
 class Overlaps:
     stencil: Stencil
     matrices: Array  # (k-points, b, bands, bands)
+    have_spin: bool = False
 
     @property
     def are_real(self) -> bool:
         """Whether these are the overlaps of real Wannier functions, which have M_nn(−k, −b) = M_nn(k, b)*."""
         diagonal = self.matrices.diagonal(axis1=2, axis2=3)
         mirrored = np.roll(diagonal[self.stencil.opposite], diagonal.shape[1] // 2, axis=1)
-        return bool(np.abs(mirrored - diagonal.conj()).max() < 2e-3)
+        return not self.have_spin and bool(np.abs(mirrored - diagonal.conj()).max() < 2e-3)
 
     def of_bands(self, bands: Array) -> "Overlaps":
-        return Overlaps(self.stencil, np.ascontiguousarray(self.matrices[:, :, bands][..., bands]))
+        return replace(self, matrices=np.ascontiguousarray(self.matrices[:, :, bands][..., bands]))
 
     def in_gauge(self, gauge: Array) -> "Overlaps":
         """U†(k) M(k, b) U(k + b)."""
-        return Overlaps(self.stencil, dagger(gauge)[:, None] @ self.matrices @ gauge[self.stencil.neighbours])
+        return replace(self, matrices=dagger(gauge)[:, None] @ self.matrices @ gauge[self.stencil.neighbours])
 
 
 def compute_overlaps(bands: MeshBands) -> Overlaps:
@@ -89,4 +90,4 @@ def compute_overlaps(bands: MeshBands) -> Overlaps:
 
     forward = np.array(list(parallel.map_(at_k, range(len(mesh)))))
     backward = dagger(forward[stencil.neighbours[:, half:], np.arange(half)])  # M(k, −b) = M(k − b, b)†
-    return Overlaps(stencil, np.concatenate([forward, backward], axis=1))
+    return Overlaps(stencil, np.concatenate([forward, backward], axis=1), bands.irreducible[0].basis.components > 1)

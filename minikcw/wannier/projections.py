@@ -1,12 +1,17 @@
-"""Wannier90's `projections` syntax: site:angular[:z=…][:x=…][:r=…][:zona=…], and our own option pao=…."""
+"""Wannier90's `projections` syntax: site:angular[:z=…][:x=…][:r=…][:zona=…], and our own option pao=….
+
+For spinors a line may end in (u) or (d), and in the axis of the spin, [x,y,z]. Otherwise it gives both spins along z.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from minikcw.crystal.kmesh import centred
+from minikcw.crystal.pauli import spinors_along
 from minikcw.crystal.structure import Structure
 from minikcw.dft.pseudopotential import Pseudopotential
 from minikcw.errors import InputError
@@ -45,9 +50,9 @@ def _explaining(line: str) -> Iterator[None]:
 
 
 def parse_projections(
-    lines: Sequence[str], structure: Structure, pseudos: Mapping[str, Pseudopotential]
+    lines: Sequence[str], structure: Structure, pseudos: Mapping[str, Pseudopotential], spinors: bool = False
 ) -> list[TrialOrbital]:
-    """The trial orbitals in Wannier90's order: by line, then by site, then by l and m."""
+    """The trial orbitals in Wannier90's order: by line, then by site, then by l and m, and last by spin."""
     trials, unit = [], 1 / BOHR_ANGSTROM
     for line in lines:
         text = re.sub(r"\s", "", line).lower()
@@ -55,8 +60,26 @@ def parse_projections(
             unit = 1.0 if text == "bohr" else 1 / BOHR_ANGSTROM
             continue
         with _explaining(line):
-            trials += _parse_line(text, structure, pseudos, unit)
+            orbital, spins = _with_spins(text)
+            if orbital != text and not spinors:
+                raise ValueError("only with dft.spin_orbit does a projection have a spin")
+            found = _parse_line(orbital, structure, pseudos, unit)
+        trials += [replace(trial, spinor=spin) for trial in found for spin in spins] if spinors else found
     return trials
+
+
+def without_spins(line: str) -> str | None:
+    """The scalar orbitals of a line that gives both spins, and None for any other."""
+    with _explaining(line):
+        orbital, spins = _with_spins(re.sub(r"\s", "", line).lower())
+    return orbital if len(spins) == 2 else None
+
+
+def _with_spins(text: str) -> tuple[str, list[Array]]:
+    found = re.fullmatch(r"(.*?)(?:\((u|d|u,d|d,u)\))?(?:\[(.*)\])?", text)
+    assert found
+    up, down = spinors_along(_numbers(found[3] or "0,0,1", 3)).T
+    return found[1], [spin for name, spin in (("u", up), ("d", down)) if name in (found[2] or "ud")]
 
 
 def count_orbitals(lines: Sequence[str], symbols: Sequence[str]) -> int:

@@ -55,6 +55,7 @@ class TrialOrbital:
     axes: Array
     label: str
     normalized: bool = False  # at each k anew, as pw2wannier90.x did before version 7.2
+    spinor: Array | None = None  # its two components
 
 
 def project(model: Model, bands: MeshBands, trials: Sequence[TrialOrbital]) -> Array:
@@ -64,6 +65,7 @@ def project(model: Model, bands: MeshBands, trials: Sequence[TrialOrbital]) -> A
     }
 
     def coefficients(basis: PlaneWaves) -> Array:
+        basis = basis.scalar
         vectors, lengths = basis.vectors, np.sqrt(basis.squares)
         radials = {key: table(lengths)[:, 0] for key, table in tables.items()}
         harmonics: dict[tuple[bytes, int], Array] = {}
@@ -80,6 +82,10 @@ def project(model: Model, bands: MeshBands, trials: Sequence[TrialOrbital]) -> A
 
     def at_k(index: int) -> Array:
         states = bands.at(index)
-        return overlap(states.coefficients, coefficients(states.basis))
+        columns = coefficients(states.basis)
+        if states.basis.components > 1:
+            spinors = np.reshape([trial.spinor for trial in trials], (-1, 2)).T
+            columns = (columns[:, None] * spinors).reshape(len(states.basis), len(trials))
+        return overlap(states.coefficients, columns)
 
     return np.array(list(parallel.map_(at_k, range(len(bands.mesh)))))

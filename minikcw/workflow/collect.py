@@ -12,11 +12,13 @@ import minikcw
 from minikcw.crystal.checks import space_group_name
 from minikcw.crystal.symmetry import TOLERANCE
 from minikcw.dft.bands import band_gap
+from minikcw.io.settings import merged
 from minikcw.koopmans.edges import EdgeDetails
 from minikcw.koopmans.screening import Screening
 from minikcw.koopmans.zone import density_of_states
 from minikcw.stage_names import STAGES
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, HARTREE_RY, Array
+from minikcw.workflow.both_spins import moments, together
 from minikcw.workflow.error_bar import uncertainty_parts
 from minikcw.workflow.plan import formula
 from minikcw.workflow.stages import Stages
@@ -37,12 +39,12 @@ def peak_memory_mb() -> float:
 def collect(stages: Stages) -> dict[str, Any]:
     """The fields of `Results`, apart from the warnings."""
     model, ground, done = stages.model, stages.ground_state, vars(stages)
-    settings = stages.settings if "orbitals" in done else stages.plan.settings
+    settings = stages.input if "orbitals" in done else stages.whole_plan.settings
     libraries = ("numpy", "scipy", "numba", "pyfftw", "spglib")
     results: dict[str, Any] = {
         "formula": formula(model.structure),
         "space_group": space_group_name(model.structure, TOLERANCE),
-        "notes": [*stages.plan.notes, *(_lowered_windows(stages) if "orbitals" in done else ())],
+        "notes": [*stages.plan.notes, *(note for own in stages.channels for note in _lowered_windows(own))],
         "seconds": dict.fromkeys(STAGES, 0.0) | stages.seconds,
         "peak_memory_mb": peak_memory_mb(),
         "reused": stages.checkpoint.reused,
@@ -67,25 +69,37 @@ def collect(stages: Stages) -> dict[str, Any]:
             results["dielectric"] |= {"eps_inf": stages.epsilon, "refined_eps_inf": stages.refined_epsilon}
     elif settings.screening.eps_inf is not None:
         results["dielectric"] = {"eps_inf": settings.screening.eps_tensor}
-    if "bands" in done:
-        results["dft"] |= _spectrum(stages, stages.bands.energies, 0)
-    if "orbitals" in done:
-        results["blocks"], results["orbitals"] = _blocks(stages), _orbitals(stages)
-    responses = [*done.get("responses", {}).values(), *done.get("whole_responses", {}).values()]
+    parts = [_channel(own) for own in stages.channels]
+    for part, dos in zip(parts, _dos(stages) if "path" in done else (), strict=False):
+        part["dos"] = dos
+    if model.spin.channels > 1:
+        results["dft"] |= moments(stages)
+    results = merged(results, together(parts, stages) if model.spin.channels > 1 else parts[0])
     if "screening" in done and settings.screening.alphas is None:
-        results["screening"] = {"iterations": [response.iterations for response in responses]}
+        found = (vars(own).get(name, {}) for own in stages.channels for name in ("responses", "whole_responses"))
+        results["screening"] = {"iterations": [response.iterations for some in found for response in some.values()]}
         if settings.ki.order == "full":
             results["screening"]["supercell"] = stages.plan.small_cell
+    if bars := [uncertainty_parts(own) for own in stages.channels if vars(own).get("cutoff_error")]:
+        bar = results["ki"]["gap_uncertainty_parts_ev"] = max(bars, key=lambda own: own["numerical"])
+        results["ki"]["gap_uncertainty_ev"] = np.hypot(bar["numerical"], bar["method"])
+    return results
+
+
+def _channel(stages: Stages) -> dict[str, Any]:
+    """What each spin of a magnet has for itself."""
+    done, results = vars(stages), dict[str, Any]()
+    if "bands" in done:
+        results["dft"] = _spectrum(stages, stages.bands.energies, 0)
+    if "orbitals" in done:
+        results["blocks"], results["orbitals"] = _blocks(stages), _orbitals(stages)
     if "hamiltonian" in done:
         results["ki"] = _spectrum(stages, stages.hamiltonian.energies, 1)
         results["ki"]["degeneracy_splitting_ev"] = _splitting(stages) * HARTREE_EV
-        if done.get("cutoff_error"):
-            parts = results["ki"]["gap_uncertainty_parts_ev"] = uncertainty_parts(stages)
-            results["ki"]["gap_uncertainty_ev"] = np.hypot(parts["numerical"], parts["method"])
         if other := done.get("other_order"):
             results["ki"][_order_key(other)] = _spectrum(other, other.hamiltonian.energies, 1)
     if "path" in done:
-        results["bands"], results["dos"] = _bands(stages), _dos(stages)
+        results["bands"] = _bands(stages)
     return results
 
 
@@ -104,6 +118,8 @@ def _records(columns: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _lowered_windows(stages: Stages) -> Iterator[str]:
+    if "orbitals" not in vars(stages) or stages.model.spin.components > 1:
+        return
     for given, block in zip(stages.settings.wannier.blocks, stages.orbitals.blocks, strict=False):
         used = (block.frozen_max - stages.window_zero) * HARTREE_EV
         if given.adapt and given.frozen_max_ev is not None and -np.inf < used < given.frozen_max_ev - 1e-3:
@@ -220,7 +236,9 @@ def _bands(stages: Stages) -> dict[str, Any]:
     }
 
 
-def _dos(stages: Stages) -> dict[str, Any]:
-    energies, dos = density_of_states(stages.zone, stages.plan.settings.bands.dos_broadening_ev / HARTREE_EV)
-    dft, ki = np.round(dos / HARTREE_EV, 6)
-    return {"energies_ev": np.round(energies * HARTREE_EV, 6), "dft_per_ev": dft, "ki_per_ev": ki}
+def _dos(stages: Stages) -> list[dict[str, Any]]:
+    """Of each channel, at the same energies."""
+    zones, broadening = [own.zone for own in stages.channels], stages.plan.settings.bands.dos_broadening_ev / HARTREE_EV
+    energies, dos = density_of_states(zones, broadening, stages.model.spin.occupancy)
+    common = {"energies_ev": np.round(energies * HARTREE_EV, 6)}
+    return [common | {"dft_per_ev": dft, "ki_per_ev": ki} for dft, ki in np.round(dos / HARTREE_EV, 6)]

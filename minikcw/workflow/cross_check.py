@@ -72,14 +72,19 @@ def finite_difference(
             raise InputError(
                 "Finite differences need the whole functional. Remove screening.rpa, spin_channel and alphas."
             )
+        if model.spin.components > 1:
+            raise InputError(
+                "With spinors, finite differences would need a non-collinear magnet. Remove dft.spin_orbit."
+            )
         _require_room_for_supercell(stages)
         _require_room_for_supercell(stages := settled(stages))
         mesh = stages.plan.mesh
-        if not 1 <= orbital <= len(stages.orbitals):
-            raise InputError(f"There is no orbital {orbital}. Choose one from 1 to {len(stages.orbitals)}.")
-        n, order = orbital - 1, stages.plan.settings.ki.order
+        places = {number + 1: (own, n) for own in stages.channels for n, number in enumerate(own.orbital_numbers)}
+        if orbital not in places:
+            raise InputError(f"There is no orbital {orbital}. Choose one from 1 to {len(places)}.")
+        (stages, n), order = places[orbital], stages.plan.settings.ki.order
         screening = stages.screened(order, [n])
-        supercell = Supercell.unfold(model, stages.ground_state, stages.bands, stages.orbitals, n)
+        supercell = Supercell.unfold(stages.model, stages.ground_state, stages.bands, stages.orbitals, n, stages.others)
         if order == "full":
             frozen, relaxed = 2 * np.array(supercell.whole_electron(-1 if stages.orbitals.occupied[n] else 1))
         else:

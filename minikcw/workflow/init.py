@@ -13,6 +13,9 @@ COMMENTS = {
     "quality": "it only sets defaults, and all of those are written out below",
     "kmesh": "mesh of the Wannier functions and of q",
     "structure.primitive": "true would reduce and standardise the cell",
+    "structure.magnetic_moments": "to start from, in Bohr magnetons",
+    "dft.total_magnetization": "electrons with spin up, less those with spin down",
+    "dft.spin_orbit": "true counts each spinor as a band",
     "dft.functional": "picks the bundled pseudopotentials: lda or pbe",
     "dft.ecutwfc_ry": "plane-wave cutoff",
     "dft.scf_kmesh": "for the density and the dielectric tensor",
@@ -46,8 +49,11 @@ def commented_input(source: Any, out: str | Path | None = None, workers: int | N
     """Automatic blocks need the SCF and the bands, and sometimes an α. `out` saves those for a later run."""
     with open_stages(source, out, workers, with_screening=False, **changes) as stages:
         stages = settled(stages)
-        settings, choice = stages.settings, stages.block_choice
-    reasons = {f"wannier.blocks.{n}": reason for n, reason in enumerate(choice.reasons if choice else (), 1)}
+        settings, choices = stages.input, [own.block_choice for own in stages.channels]
+    chosen = [reason for choice in choices if choice for reason in choice.reasons]
+    reasons = {
+        f"wannier.blocks.{n}": reason for n, reason in enumerate(chosen, len(settings.wannier.blocks) - len(chosen) + 1)
+    }
     heading = [f"minikcw input for {formula(stages.model.structure)}.", *stages.plan.notes]
     body = to_toml(settings.model_dump(mode="json", exclude_none=True), COMMENTS | reasons)
     return "".join(f"# {line}\n" for line in heading) + body

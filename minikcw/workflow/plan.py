@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,10 @@ from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import shortest_vector
 from minikcw.crystal.path import BandPath, named_path
 from minikcw.crystal.structure import Structure
-from minikcw.crystal.symmetry import TOLERANCE
+from minikcw.crystal.symmetry import TOLERANCE, Group
 from minikcw.dft.model import Model
 from minikcw.dft.pseudopotential import Pseudopotential
+from minikcw.dft.spin import CHANNEL_NAMES
 from minikcw.errors import InputError
 from minikcw.io.pseudo_table import load_pseudopotentials
 from minikcw.io.settings import METHODS, BlockSettings, Settings
@@ -27,6 +28,7 @@ from minikcw.shortcuts import Shortcuts
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array, Triple
 from minikcw.wannier.blocks import Block
 from minikcw.wannier.projections import parse_projections
+from minikcw.workflow.spin_plan import choose_spin, come_from_scalars, scalar_block, with_block_spins, with_tidy_moments
 
 
 @dataclass(frozen=True)
@@ -63,12 +65,23 @@ class Plan:
     @property
     def num_bands(self) -> int:
         assert self.settings.dft.num_bands
-        return self.settings.dft.num_bands
+        return int(np.broadcast_to(self.settings.dft.num_bands, 2)[self.model.channel])
+
+    def for_channel(self, model: Model) -> "Plan":
+        """With the blocks of one spin alone."""
+        blocks = [block.model_dump() for block in _blocks_of(self.settings, model)]
+        return replace(self, model=model, settings=self.settings.updated(wannier={"blocks": blocks}))
+
+    @property
+    def spin_flip(self) -> Group | None:
+        """The operation that makes the down channel from the up channel, unless that has blocks of its own."""
+        return _spin_flip(self.settings, self.model, self.mesh)
 
     @property
     def computed_bands(self) -> int:
         """One spare band shows whether a block cuts a level, and a few empty ones speed up the screening."""
-        return max(self.num_bands + 1, self.model.num_occupied + 4)
+        components = self.model.spin.components
+        return max(self.num_bands + components, self.model.num_occupied + 4 * components)
 
     @property
     def small_cell(self) -> Triple:
@@ -91,9 +104,8 @@ class Plan:
 
 def structure_of(settings: Settings) -> Structure:
     given = settings.structure
-    return Structure(
-        np.array(given.cell_angstrom) / BOHR_ANGSTROM, tuple(given.symbols or ()), np.array(given.fractional)
-    )
+    cell, moments = np.array(given.cell_angstrom) / BOHR_ANGSTROM, tuple(given.magnetic_moments or ())
+    return Structure(cell, tuple(given.symbols or ()), np.array(given.fractional), moments)
 
 
 def formula(structure: Structure) -> str:
@@ -104,10 +116,10 @@ def make_plan(settings: Settings) -> Plan:
     """`settings` comes from `load_settings`."""
     notes: list[str] = []
     isolated = settings.screening.coulomb == "martyna-tuckerman"
-    settings = _choose_cell(settings, isolated, notes)
+    settings = _choose_cell(with_tidy_moments(settings), isolated, notes)
     structure, dft, preset = structure_of(settings), settings.dft, PRESETS[settings.quality]
     folder = None if dft.pseudo_dir is None else Path(dft.pseudo_dir)
-    pseudos = load_pseudopotentials(structure.symbols, dft.functional, folder, dft.pseudo_files)
+    pseudos = load_pseudopotentials(structure.symbols, dft.functional, folder, dft.pseudo_files, dft.spin_orbit)
     cutoff = dft.ecutwfc_ry or _choose_cutoff(pseudos, settings.quality)
     if (dft.ecutrho_ry or np.inf) < 4 * cutoff:
         raise InputError(
@@ -120,17 +132,25 @@ def make_plan(settings: Settings) -> Plan:
             "Reduce dft.ecutwfc_ry or the cell, and check the units of both."
         )
     shortcuts = Shortcuts(**settings.shortcuts.model_dump())
-    model = Model(structure, pseudos, cutoff, isolated, shortcuts, dft.fft_grid, dft.ecutrho_ry)
+    spin, charge = choose_spin(settings, pseudos, isolated, notes), settings.structure.charge or 0
+    model = Model(structure, pseudos, cutoff, isolated, shortcuts, dft.fft_grid, dft.ecutrho_ry, spin, charge).channels[
+        0
+    ]
 
     automatic = frozenset(key for key, given in (("kmesh", settings.kmesh), ("num_bands", dft.num_bands)) if not given)
     kmesh = settings.kmesh or _mesh_for(model, preset.supercell_angstrom)
     if (kept := len(model.space_group.keeping_mesh(KMesh(kmesh)))) < len(model.space_group):
         notes.append(f"kmesh keeps only {kept} of the crystal's {len(model.space_group)} symmetry operations.")
     orbitals = settings.wannier.orbitals or ("canonical" if isolated and not settings.wannier.blocks else "wannier")
+    is_mirrored = bool(_spin_flip(settings, model, KMesh(kmesh)))
+    solved = model.channels[: 1 if is_mirrored else None]
+    settings = with_block_spins(settings, spin, [own.channel for own in solved])
+    counts = [_choose_num_bands(settings, own, orbitals) for own in solved]
     changes: dict[str, Any] = {
         "ecutwfc_ry": cutoff,
         "functional": pseudos[structure.symbols[0]].functional.removesuffix("-pz"),
-        "num_bands": dft.num_bands or _choose_num_bands(settings, model, orbitals),
+        "num_bands": dft.num_bands or (counts if len(set(counts)) > 1 else counts[0]),
+        "total_magnetization": spin.magnetisation if spin.channels > 1 else None,
     }
     if not dft.scf_kpoints:
         # A shifted mesh avoids Γ, whose small gap makes ε∞ converge slowly.
@@ -143,7 +163,7 @@ def make_plan(settings: Settings) -> Plan:
 
     notes += _overruled(settings)
 
-    if settings.wannier.blocks or orbitals == "canonical":
+    if all(_blocks_of(settings, own) for own in solved) or orbitals == "canonical":
         settings = with_blocks(settings)
 
     path = None
@@ -153,8 +173,20 @@ def make_plan(settings: Settings) -> Plan:
             BandPath(np.array(bands.kpoints)) if bands.kpoints else named_path(structure, bands.path, bands.path_points)
         )
     plan = Plan(settings, model, path, tuple(notes), automatic)
-    _check(plan)
+    for own in solved:
+        _check(plan.for_channel(own))
     return plan
+
+
+def _blocks_of(settings: Settings, model: Model) -> list[BlockSettings]:
+    return [block for block in settings.wannier.blocks if block.spin in (None, CHANNEL_NAMES[model.channel])]
+
+
+def _spin_flip(settings: Settings, model: Model, mesh: KMesh) -> Group | None:
+    flips = model.spin_flips and model.spin_flips.keeping_mesh(mesh)
+    if not flips or any(block.spin == "down" for block in settings.wannier.blocks):
+        return None
+    return None if isinstance(settings.dft.num_bands, tuple) else flips.select(np.arange(1))
 
 
 def _overruled(settings: Settings) -> list[str]:
@@ -190,6 +222,9 @@ def _choose_cell(settings: Settings, isolated: bool, notes: list[str]) -> Settin
         wanted = False
     if wanted is not False:
         primitive = standard_primitive(structure)
+        total = dft.total_magnetization and dft.total_magnetization * len(primitive.symbols) / len(structure.symbols)
+        if (total or 0) % 1:  # it cannot be shared among the primitive cells
+            primitive = structure
         smaller = len(primitive.symbols) < len(structure.symbols)
         uneven_mesh = any(mesh and len(set(mesh)) > 1 for mesh in (settings.kmesh, dft.scf_kmesh))
         if smaller:
@@ -204,7 +239,8 @@ def _choose_cell(settings: Settings, isolated: bool, notes: list[str]) -> Settin
                 notes.append(f"Symmetrised within {SYMMETRY_ANGSTROM} Å, in the given axes, to which the mesh refers.")
         cell = np.round(primitive.cell * BOHR_ANGSTROM, 12) + 0.0
         atoms = {"cell_angstrom": cell, "symbols": list(primitive.symbols), "fractional": primitive.fractional}
-        settings = settings.updated(structure=atoms)
+        atoms["magnetic_moments"] = list(primitive.moments) or None
+        settings = settings.updated(structure=atoms, dft={"total_magnetization": total} if smaller else {})
     elif not isolated and symmetrised(structure) is not structure:
         notes.append(
             f"The structure is used as given, but is within {SYMMETRY_ANGSTROM} Å of a more symmetric one, which would "
@@ -248,11 +284,11 @@ def finer_mesh(model: Model, mesh: KMesh) -> Triple:
 
 
 def _choose_num_bands(settings: Settings, model: Model, orbitals: str) -> int:
-    if settings.wannier.blocks:
-        return max(block.bands[1] for block in settings.wannier.blocks)
+    if blocks := _blocks_of(settings, model):
+        return max(block.bands[1] for block in blocks)
     if orbitals == "canonical" or model.isolated:
         return model.num_occupied
-    return model.num_occupied + max(16, 5 * len(model.structure.symbols))
+    return model.num_occupied + model.spin.components * max(16, 5 * len(model.structure.symbols))
 
 
 def make_block(block: BlockSettings, model: Model, zero: float, energy_weight: float = 0.0) -> Block:
@@ -263,7 +299,7 @@ def make_block(block: BlockSettings, model: Model, zero: float, energy_weight: f
 
     return Block(
         bands=np.array(block.band_numbers) - 1,
-        trials=tuple(parse_projections(block.projections, model.structure, model.pseudos)),
+        trials=tuple(parse_projections(block.projections, model.structure, model.pseudos, model.spin.components > 1)),
         localize=block.localize,
         window=(level(block.window_min_ev, -np.inf), level(block.window_max_ev, np.inf)),
         frozen=(level(block.frozen_min_ev, -np.inf), level(block.frozen_max_ev, -np.inf)),
@@ -288,13 +324,17 @@ def _check(plan: Plan) -> None:
         )
     if plan.num_bands < occupied:
         raise InputError(
-            f"There are {occupied} occupied bands, but the blocks and dft.num_bands reach only band {plan.num_bands}. "
-            f"Cover all of bands 1–{occupied}."
+            f"There are {occupied} occupied bands{plan.model.of_spin}, but the blocks and dft.num_bands reach only "
+            f"band {plan.num_bands}. Cover all of bands 1–{occupied}."
         )
-    if settings.wannier.blocks:
-        check_alphas(settings, _check_blocks(plan))
-    elif canonical:
-        check_alphas(settings, plan.num_bands)
+    if plan.model.spin.components > 1:
+        if plan.num_bands % 2 and (canonical or not settings.wannier.blocks):
+            raise InputError("With spin–orbit coupling the bands come in pairs. Give an even dft.num_bands.")
+        if come_from_scalars(settings.wannier) or settings.ki.order == "full":
+            list(map(scalar_block, settings.wannier.blocks))
+    count = _check_blocks(plan) if settings.wannier.blocks else plan.num_bands * canonical
+    if count and plan.model.spin.channels == 1:
+        check_alphas(settings, count)
 
 
 def _check_blocks(plan: Plan) -> int:
@@ -305,8 +345,8 @@ def _check_blocks(plan: Plan) -> int:
         size, is_occupied = block.size, block.bands[0] < occupied
         if is_occupied and block.bands[-1] >= occupied:
             raise InputError(
-                f"{block.name} spans the gap, which lies above band {occupied}. Occupied and empty states must not "
-                "mix: split the block there."
+                f"{block.name} spans the gap, which lies above band {occupied}{plan.model.of_spin}. Occupied and empty "
+                "states must not mix: split the block there."
             )
         if block.bands[-1] >= plan.num_bands:
             raise InputError(f"{block.name} goes beyond dft.num_bands = {plan.num_bands}. Raise that, or remove it.")
@@ -322,8 +362,8 @@ def _check_blocks(plan: Plan) -> int:
     needed = uses[: occupied + uses[occupied:].any()]
     if not needed.all():
         raise InputError(
-            f"Band {needed.argmin() + 1} is in no block. The blocks must cover the {occupied} occupied bands, and the "
-            "empty ones must start right above those."
+            f"Band {needed.argmin() + 1} is in no block. The blocks must cover the {occupied} occupied "
+            f"bands{plan.model.of_spin}, and the empty ones must start right above those."
         )
     return sum(block.size for block in blocks)
 

@@ -17,7 +17,7 @@ _BEFORE_THE_MESH = ["ground_state", "kohn_sham", "kernel", "dielectric"]
 
 def settled(stages: Stages, with_screening: bool = True) -> Stages:
     """The stages whose automatic blocks stand. Without screening, an orbital's α cannot speak against it."""
-    wannier = stages.plan.settings.wannier
+    wannier = stages.whole_plan.settings.wannier
     if stages.model.isolated and wannier.orbitals == "canonical" and with_screening:
         return _with_bound_level(stages)
     if wannier.blocks or stages.model.isolated or wannier.orbitals == "canonical":
@@ -30,7 +30,7 @@ def settled(stages: Stages, with_screening: bool = True) -> Stages:
 def _with_room(stages: Stages) -> Stages:
     """The next finer mesh, if an orbital is too large for the supercell of this one."""
     old = stages.plan.mesh
-    if _fit(stages):
+    if all(map(_fit, stages.channels)):
         return stages
     new = finer_mesh(stages.model, old)
     note = f"Raised kmesh from {mesh_text(old.shape)} to {mesh_text(new)}, to make room for the orbitals."
@@ -43,35 +43,46 @@ def _with_room(stages: Stages) -> Stages:
 
 def _without_stray_orbitals(stages: Stages) -> Stages:
     """Interstitial orbitals that join others, to hold the top of a band, may be too dilute for a positive α."""
-    settings, empty = stages.plan.settings, np.flatnonzero(~stages.orbitals.occupied)
-    strays = [int(n) for n in empty if stages.description.sites[n] == "interstitial"]
-    if not settings.wannier.interstitials or settings.screening.alphas is not None or len(strays) in (0, len(empty)):
-        return stages
-    if stages.screened("second", strays).alphas[strays].min() > 0:
+    settings = stages.plan.settings
+    if (
+        not settings.wannier.interstitials
+        or settings.screening.alphas is not None
+        or not any(map(_has_strays, stages.channels))
+    ):
         return stages
     note = "Chose the empty orbitals again without interstitial ones, whose α was not positive."
     progress.note(note)
     other = stages.revised(note, {"wannier": {"interstitials": False}}, [*_BEFORE_THE_MESH, "bands"])
-    new = np.flatnonzero(~other.orbitals.occupied).tolist()
-    if _fit(other, new) and other.screened("second", new).alphas[new].min() > 0:
+    new = [(own, np.flatnonzero(~own.orbitals.occupied).tolist()) for own in other.channels]
+    if all(_fit(own, empty) and own.screened("second", empty).alphas[empty].min() > 0 for own, empty in new):
         return other
     progress.note("That was no better, so the first choice stands.")
     return stages
 
 
+def _has_strays(stages: Stages) -> bool:
+    empty = np.flatnonzero(~stages.orbitals.occupied)
+    strays = [int(n) for n in empty if stages.description.sites[n] == "interstitial"]
+    return 0 < len(strays) < len(empty) and stages.screened("second", strays).alphas[strays].min() <= 0
+
+
 def _with_bound_level(stages: Stages) -> Stages:
     """With a whole electron, a molecule gets its lowest empty level too, if that can hold one."""
-    settings, occupied = stages.plan.settings, stages.model.num_occupied
+    settings = stages.plan.settings
     if settings.ki.order != "full" or "num_bands" not in stages.plan.automatic or settings.screening.alphas:
         return stages
-    levels = stages.bands.energies[0]
+    lowest = min(stages.channels, key=lambda own: round(own.bands.energies[0, own.model.num_occupied], 5))
+    levels, occupied = lowest.bands.energies[0], lowest.model.num_occupied
     count, note = int(np.sum(levels < levels[occupied] + DEGENERATE)), "is not bound"
     if levels[occupied] < 0 and count < len(levels):
-        other = stages.revised("", {"dft": {"num_bands": count}}, [*_BEFORE_THE_MESH, "bands"])
+        counts = [count if own is lowest else own.plan.num_bands for own in stages.channels]
+        other = lowest.revised(
+            "", {"dft": {"num_bands": counts if counts[1:] else count}}, [*_BEFORE_THE_MESH, "bands"]
+        )
         if not _fit(other, [occupied]):
             note = "fills the box"
         elif levels[occupied] + other.screened("full", [occupied]).relaxed[occupied] / 2 < 0:
-            return other
+            return other.channels[0]
     return stages.revised(
         f"The lowest empty level {note}, so no electron affinity is given.", {}, [*_BEFORE_THE_MESH, "bands"]
     )

@@ -6,6 +6,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,11 @@ from minikcw.workflow.collect import collect
 from minikcw.workflow.cost import estimate, require_room
 from minikcw.workflow.diagnostics import diagnose
 from minikcw.workflow.distribute import Ranks, mpi_ranks, serve
+from minikcw.workflow.magnet_stages import MagnetStages
 from minikcw.workflow.plan import make_plan
 from minikcw.workflow.result import Result
 from minikcw.workflow.revise import settled
+from minikcw.workflow.spinor_stages import SpinorStages
 from minikcw.workflow.stages import Stages
 
 
@@ -100,7 +103,10 @@ def open_stages(
         checkpoint = Checkpoint(None if out is None else Path(out, "checkpoint"))
         if out is not None and not stack.enter_context(exclusive(Path(out))):
             checkpoint.warn(f"The file system of {out} has no locks. Take care to run only one job in that folder.")
-        yield Stages(plan, checkpoint, ranks)
+        spin = plan.model.spin
+        yield (MagnetStages if spin.channels > 1 else SpinorStages if spin.components > 1 else Stages)(
+            plan, checkpoint, ranks
+        )
 
 
 def advance_to(stages: Stages, last: str | None) -> None:
@@ -110,7 +116,7 @@ def advance_to(stages: Stages, last: str | None) -> None:
     steps = {
         "scf": ["ground_state"],
         "nscf": ["bands"],
-        "wannier": ["orbitals", "description"],
+        "wannier": ["orbitals", "given_alphas", "description"],
         "dielectric": ["dielectric"],
         "densities": ["densities"],
         "screening": ["missed_peak", "screening", "frozen_differences"],
@@ -118,12 +124,11 @@ def advance_to(stages: Stages, last: str | None) -> None:
         "interpolation": ["cutoff_error", *(["zone", "edge_details", "path"] if stages.plan.path else [])],
     }
     for stage, names in steps.items():
-        for name in names if stage in wanted else ():
-            getattr(stages, name)
-    if "screening" in wanted and (other := stages.other_order):
-        for name in ("screening", "hamiltonian", "zone"):
-            if name in vars(stages):
-                getattr(other, name)
+        for name, own in product(names if stage in wanted else (), stages.channels):
+            getattr(own, name)
+    for own, name in product(stages.channels, ("screening", "hamiltonian", "zone")):
+        if name in vars(own) and own.other_order:
+            getattr(own.other_order, name)
 
 
 def result_of(stages: Stages) -> Result:

@@ -1,26 +1,24 @@
-"""The chain of stages. Each is computed when first asked for, timed, and saved in the checkpoint."""
+"""The chain of stages."""
 
 import hashlib
 import json
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
 from minikcw import parallel
-from minikcw.dft.bands import MeshBands, bands_on_mesh
+from minikcw.dft.bands import Channel, MeshBands, bands_on_mesh
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.scf import GroundState, scf
+from minikcw.dft.spin import CHANNEL_NAMES
 from minikcw.io.checkpoint import Checkpoint
 from minikcw.io.settings import Settings
 from minikcw.koopmans.densities import Densities, orbital_densities
 from minikcw.koopmans.edges import EdgeDetails, edge_details
 from minikcw.koopmans.frozen import FrozenElectron
-from minikcw.koopmans.hamiltonian import KiHamiltonian, ki_hamiltonian
+from minikcw.koopmans.hamiltonian import KiHamiltonian, ki_hamiltonian, whole_electron_potential
 from minikcw.koopmans.interpolation import BandInterpolator
 from minikcw.koopmans.screening import Response, Screening, ScreeningProblem, Task, screening_parameters
 from minikcw.koopmans.uncertainty import CutoffError, cutoff_error
@@ -29,37 +27,13 @@ from minikcw.koopmans.zone import Zone, survey_zone
 from minikcw.response.dielectric import Dielectric, dielectric_tensor
 from minikcw.response.kernel import HxcKernel, hxc_kernel
 from minikcw.response.peak import MissedPeak, missed_peak
-from minikcw.team import ALONE
 from minikcw.units import Array
 from minikcw.wannier.character import Description, describe
 from minikcw.wannier.orbitals import Orbitals, canonical_orbitals, wannier_orbitals
 from minikcw.workflow.distribute import Ranks
-from minikcw.workflow.plan import Plan, check_alphas, make_block, make_plan, with_blocks
+from minikcw.workflow.plan import Plan, check_alphas, make_block, with_blocks
+from minikcw.workflow.steps import Steps, in_format_1
 from minikcw.workflow.tasks import SavedTasks
-
-T = TypeVar("T")
-
-# Keys of the input that checkpoints of format 1 do not know, each with the value that stands for those.
-_LATER_KEYS = {
-    "num_orbitals": None,
-    "adapt": False,
-    "noise": False,
-    "interstitials": True,
-    "symmetrize": False,
-    "order": "second",
-    "energy_weight": 0.0,
-    "packed_bands": True,
-    "nearby_states": True,
-    "real_states": True,
-    "sampled_q": True,
-}
-
-
-def _in_format_1(value: Any) -> Any:
-    """A part of the input as it enters the name of a checkpoint."""
-    if isinstance(value, dict):
-        return {k: _in_format_1(item) for k, item in value.items() if k not in _LATER_KEYS or item != _LATER_KEYS[k]}
-    return [_in_format_1(item) for item in value] if isinstance(value, list) else value
 
 
 @dataclass(frozen=True)
@@ -73,53 +47,22 @@ class PathEnergies:
     energies: Array  # (k-points, DFT and KI, orbitals)
 
 
-class Stages:
-    """The results of all stages of one calculation, in atomic units, as attributes."""
+class Stages(Steps):
+    """The results of all stages of one calculation, in atomic units, as attributes. In a magnet, of one spin."""
 
     def __init__(self, plan: Plan, checkpoint: Checkpoint | None = None, ranks: Ranks | None = None) -> None:
-        self.plan, self.model, self.ranks = plan, plan.model, ranks
-        self.checkpoint, self.team = checkpoint or Checkpoint(None), ranks or ALONE
-        self.seconds: dict[str, float] = {}
+        super().__init__(plan, checkpoint, ranks)
         self._solved: dict[Any, Response] = {}
         self._dft_between: dict[bytes, Array] = {}
         self._earlier_zone: Zone | None = None
 
-    @contextmanager
-    def timed(self, stage: str) -> Iterator[None]:
-        """Time spent in stages that this one asks for counts for those."""
-        start, before = time.perf_counter(), sum(self.seconds.values())
-        yield
-        own = time.perf_counter() - start - (sum(self.seconds.values()) - before)
-        self.seconds[stage] = self.seconds.get(stage, 0.0) + own
+    @property
+    def spin(self) -> str:
+        return CHANNEL_NAMES[self.model.channel]
 
-    def _step(self, stage: str, name: str, needs: list[str], inputs: Any, kind: type[T], compute: Callable[[], T]) -> T:
-        """The attribute `name`, which depends on the attributes `needs` and on `inputs`, and on nothing else."""
-        with self.timed(stage):
-            return self.checkpoint.cached(name, self._key(needs, inputs), kind, compute)
-
-    def _key(self, needs: list[str], inputs: Any) -> list[Any]:
-        for need in needs:
-            getattr(self, need)
-        given, dft = self.plan.settings.structure, self.plan.settings.dft
-        pseudos = {symbol: pseudo.sha256 for symbol, pseudo in self.model.pseudos.items()}
-        model: list[Any] = [given.cell_angstrom, given.symbols, given.fractional, pseudos]
-        model += [dft.ecutwfc_ry, dft.ecutrho_ry, self.model.grid]
-        shortcuts = _in_format_1(self.plan.settings.shortcuts.model_dump())
-        return [model, self.model.isolated, shortcuts, self.checkpoint.after(*needs), inputs]
-
-    def variant(self, changes: dict[str, Any], keep: list[str]) -> "Stages":
-        """The stages of a changed input. Those named in `keep` are not affected by the change, and are shared."""
-        other = Stages(make_plan(self.plan.settings.updated(**changes)), Checkpoint(None), self.ranks)
-        vars(other).update({name: getattr(self, name) for name in keep})
-        return other
-
-    def revised(self, note: str, changes: dict[str, Any], keep: list[str]) -> "Stages":
-        """A variant that takes over from these stages: it shares their folder and their clock."""
-        settings = make_plan(self.plan.settings.updated(**changes)).settings
-        plan = replace(self.plan, settings=settings, notes=(*self.plan.notes, *filter(None, [note])))
-        other = Stages(plan, self.checkpoint.fork(), self.ranks)
-        vars(other).update({name: vars(self)[name] for name in (*keep, "seconds") if name in vars(self)})
-        return other
+    @property
+    def others(self) -> tuple[Channel, ...]:
+        return tuple((own.kohn_sham, own.bands) for own in self.channels if own is not self)
 
     def adopt_orbitals(self, orbitals: Orbitals) -> None:
         """Use orbitals from elsewhere in place of our own."""
@@ -164,6 +107,10 @@ class Stages:
         """None unless ε∞ is computed."""
         if self.dielectric is None:
             return None
+        return MissedPeak(np.sum([own.own_peak.tensor for own in self.channels], axis=0))
+
+    @cached_property
+    def own_peak(self) -> MissedPeak:
         return self._step(
             "dielectric", "missed_peak", ["ground_state", "bands"], None, MissedPeak,
             lambda: missed_peak(self.kohn_sham, self.ground_state, self.bands, len(self.plan.scf_points[0])),
@@ -179,7 +126,9 @@ class Stages:
         def compute() -> BlockChoice:
             from minikcw.automatic.choose import choose_blocks  # imports ASE's tables
 
-            chosen = choose_blocks(self.kohn_sham, self.bands, self.plan.num_bands, wannier.interstitials)
+            chosen = choose_blocks(
+                self.kohn_sham, self.bands, self.plan.num_bands, wannier.interstitials, self._valence_top
+            )
             return BlockChoice(json.dumps([choice.keys for choice in chosen]), tuple(c.reason for c in chosen))
 
         inputs = self.plan.num_bands if wannier.interstitials else [self.plan.num_bands, "no interstitials"]
@@ -196,34 +145,53 @@ class Stages:
         return with_blocks(self.plan.settings, blocks=json.loads(choice.blocks), absolute_windows=False)
 
     def _orbital_inputs(self, settings: Settings) -> list[Any]:
-        return [_in_format_1(settings.wannier.model_dump(exclude={"max_iterations"})), self.plan.num_bands]
+        return [in_format_1(settings.wannier.model_dump(exclude={"max_iterations"})), self.plan.num_bands]
 
     @cached_property
     def settings(self) -> Settings:
         """The plan's settings with the automatic blocks written out."""
         return self.plan.settings if self.block_choice is None else self._with(self.block_choice)
 
+    @cached_property
+    def input(self) -> Settings:
+        """The same for all channels."""
+        return self.settings
+
+    @property
+    def _valence_top(self) -> float:
+        return max(float(own.bands.energies[:, own.model.num_occupied - 1].max()) for own in self.channels)
+
     @property
     def window_zero(self) -> float:
-        if self.settings.wannier.absolute_windows:
-            return 0.0
-        return float(self.bands.energies[:, self.model.num_occupied - 1].max())
+        return 0.0 if self.settings.wannier.absolute_windows else self._valence_top
+
+    def _make_orbitals(self) -> Orbitals:
+        wannier = self.settings.wannier
+        if wannier.orbitals == "canonical":
+            return canonical_orbitals(self.model, self.bands, self.plan.num_bands)
+        blocks = [make_block(block, self.model, self.window_zero, wannier.energy_weight) for block in wannier.blocks]
+        return wannier_orbitals(self.model, self.bands, blocks, wannier.max_iterations)
 
     @cached_property
     def orbitals(self) -> Orbitals:
-        wannier = self.settings.wannier
+        inputs = self._orbital_inputs(self.settings)
+        return self._step("wannier", "orbitals", ["bands"], inputs, Orbitals, self._make_orbitals)
 
-        def compute() -> Orbitals:
-            if wannier.orbitals == "canonical":
-                return canonical_orbitals(self.model, self.bands, self.plan.num_bands)
-            blocks = [
-                make_block(block, self.model, self.window_zero, wannier.energy_weight) for block in wannier.blocks
-            ]
-            return wannier_orbitals(self.model, self.bands, blocks, wannier.max_iterations)
+    @cached_property
+    def block_numbers(self) -> Array:
+        """The places of these blocks among those of all channels."""
+        return np.arange(len(self.orbitals.blocks))
 
-        orbitals = self._step("wannier", "orbitals", ["bands"], self._orbital_inputs(self.settings), Orbitals, compute)
-        check_alphas(self.settings, len(orbitals))
-        return orbitals
+    @cached_property
+    def orbital_numbers(self) -> Array:
+        """And of these orbitals."""
+        blocks = [own.block_numbers[own.orbitals.block_of] for own in self.channels]
+        return np.flatnonzero(np.isin(np.sort(np.concatenate(blocks)), self.block_numbers))
+
+    @cached_property
+    def given_alphas(self) -> Array | None:
+        check_alphas(self.settings, len(self.orbitals))
+        return None if self.settings.screening.alphas is None else np.array(self.settings.screening.alphas)
 
     @cached_property
     def description(self) -> Description:
@@ -238,7 +206,7 @@ class Stages:
 
     @cached_property
     def kernel(self) -> HxcKernel:
-        return hxc_kernel(self.model, self.ground_state.density, *self._kernel_options)
+        return hxc_kernel(self.model, self.ground_state.density, *self._kernel_options, self.ground_state.magnetisation)
 
     @cached_property
     def densities(self) -> Densities:
@@ -252,26 +220,26 @@ class Stages:
         given = self.plan.settings.screening
         common = self._key(["ground_state", "bands"], [self._kernel_options, given.tolerance])
         problem = ScreeningProblem(
-            self.kohn_sham, self.bands, self.kernel, self.densities, given.tolerance, given.max_iterations
+            self.kohn_sham, self.bands, self.kernel, self.densities, given.tolerance, given.max_iterations, self.others
         )
 
         def entry(task: Task) -> tuple[str, list[Any]]:
             """A task depends on its own ρ_q alone, so it outlives a change to another block."""
             density = self.densities.distinct[task.density]
-            content = hashlib.sha256(density.coefficients[task.q].tobytes()).hexdigest()
+            content = hashlib.sha256(density.rows(task.q).tobytes()).hexdigest()
             return f"screening/orbital{density.orbital + 1}-q{density.qpoints[task.q] + 1}", [common, content]
 
         return SavedTasks("screening", problem, entry, self.checkpoint, self.ranks, self._solved)
 
     @cached_property
-    def _whole_tasks(self) -> SavedTasks:
+    def whole_tasks(self) -> SavedTasks:
         """The box of a molecule is its own small cell, so it needs no second order."""
         given, shape = self.plan.settings.screening, self.plan.small_cell
         common = self._key(["ground_state", "bands", "orbitals"], None)
         parts: tuple[Part, ...] = ("relaxed", "frozen") if self.model.isolated else ("relaxed", "linear", "frozen")
         problem = WholeElectronProblem(
             self.kohn_sham, self.bands, self.orbitals, self.densities, shape,
-            ("frozen",) if given.alphas else parts, given.max_iterations,
+            ("frozen",) if given.alphas else parts, given.max_iterations, self.others,
         )  # fmt: skip
 
         def entry(task: WholeTask) -> tuple[str, list[Any]]:
@@ -286,7 +254,7 @@ class Stages:
 
     @cached_property
     def whole_responses(self) -> dict[WholeTask, Response]:
-        return self._whole_tasks.responses()
+        return self.whole_tasks.responses()
 
     @property
     def refined_epsilon(self) -> Array:
@@ -312,24 +280,27 @@ class Stages:
 
     def screened(self, order: str, orbitals: list[int] | None = None) -> Screening:
         """With `orbitals`, only those are worked out, ahead of the others. The rest have no meaningful values."""
-        given, mesh = self.plan.settings.screening.alphas, self.plan.mesh
-        alphas = None if given is None else np.array(given)
-
-        def some(tasks: SavedTasks) -> dict[Any, Response]:
-            unknown = dict.fromkeys(tasks.problem.tasks, Response(np.nan, 0))
-            return unknown | tasks.responses(self.densities.index[orbitals].tolist())
-
         with self.timed("screening"):
-            linear: Any = alphas
-            if order == "full" and self.model.isolated:
-                linear = np.ones(len(self.orbitals))
-            elif alphas is None:
-                linear = self.responses if orbitals is None else some(self._linear_tasks)
-            second = screening_parameters(self.model, mesh, self.densities, linear, self.epsilon)
-            if order == "second":
-                return second
-            whole = self.whole_responses if orbitals is None else some(self._whole_tasks)
-            return whole_electron_parameters(second, self.densities, whole, alphas)
+            if order == "full":
+                return self._with_whole_electrons(orbitals)
+            if self.given_alphas is not None:
+                return self.with_alphas(self.given_alphas)
+            responses = self.responses if orbitals is None else self.solved(self._linear_tasks, orbitals)
+            return screening_parameters(self.model, self.plan.mesh, self.densities, responses, self.epsilon)
+
+    def with_alphas(self, alphas: Array) -> Screening:
+        return screening_parameters(self.model, self.plan.mesh, self.densities, alphas, self.epsilon)
+
+    def solved(self, tasks: SavedTasks, orbitals: list[int] | None) -> dict[Any, Response]:
+        unknown = dict.fromkeys(tasks.problem.tasks, Response(np.nan, 0))
+        return unknown | tasks.responses(None if orbitals is None else self.densities.index[orbitals].tolist())
+
+    def _with_whole_electrons(self, orbitals: list[int] | None) -> Screening:
+        second = (
+            self.with_alphas(np.ones(len(self.orbitals))) if self.model.isolated else self.screened("second", orbitals)
+        )
+        whole = self.whole_responses if orbitals is None else self.solved(self.whole_tasks, orbitals)
+        return whole_electron_parameters(second, self.densities, whole, self.given_alphas)
 
     @property
     def _has_both_orders(self) -> bool:
@@ -343,36 +314,48 @@ class Stages:
             return {}
         with self.timed("screening"):
             frozen, distinct = (
-                FrozenElectron(self.model, self.bands, self.orbitals, rough=True),
+                FrozenElectron(self.model, self.bands, self.orbitals, rough=True, others=self.others),
                 np.unique(first[empty]),
             )
             found = parallel.map_(frozen.difference, [self.densities.distinct[i].orbital for i in distinct])
             by_density = dict(zip(distinct, found, strict=True))
         return {n: by_density[first[n]] for n in empty}
 
-    @cached_property
-    def other_order(self) -> "Stages | None":
-        """The same calculation at the other order, if its tasks are done already."""
+    @property
+    def has_other_order(self) -> bool:
         is_full = self.plan.settings.ki.order == "full"
-        if not (self._has_both_orders and (self._linear_tasks if is_full else self._whole_tasks).are_known):
+        return self._has_both_orders and (self._linear_tasks if is_full else self.whole_tasks).are_known
+
+    @cached_property
+    def other_order(self) -> Self | None:
+        """The same calculation at the other order, if its tasks are done already."""
+        if not all(own.has_other_order for own in self.channels):
             return None
         shared = ["ground_state", "kohn_sham", "kernel", "dielectric", "bands", "block_choice", "orbitals", "densities"]
-        changes = {"ki": {"order": "second" if is_full else "full"}}
+        changes = {"ki": {"order": "second" if self.plan.settings.ki.order == "full" else "full"}}
         other = self.revised("", changes, [*shared, "missed_peak", "_solved", "_dft_between"])
-        other._earlier_zone = vars(self).get("zone")
+        for old, new in zip(self.channels, other.channels, strict=True):
+            new._earlier_zone = vars(old).get("zone")
         return other
+
+    def whole_potential(self) -> Array:
+        return whole_electron_potential(self.model, self.bands, self.orbitals, self.others)
 
     @cached_property
     def hamiltonian(self) -> KiHamiltonian:
         screening, ki = self.screening, self.settings.ki.model_dump(exclude={"supercell"})
         inputs = [
-            _in_format_1(ki),
+            in_format_1(ki),
             self._kernel_options,
             np.round([*screening.unrelaxed, *screening.relaxed, screening.madelung], 12),
         ]
 
         def compute() -> KiHamiltonian:
-            return ki_hamiltonian(self.model, self.bands, self.orbitals, self.kernel, screening, **ki)
+            is_whole = ki["order"] == "full" and not self.orbitals.occupied.all()
+            x = self.whole_potential() if is_whole else None
+            return ki_hamiltonian(
+                self.model, self.bands, self.orbitals, self.kernel, screening, **ki, whole_potential=x
+            )
 
         needs = ["ground_state", "bands", "orbitals"]
         return self._step("hamiltonian", "hamiltonian", needs, inputs, KiHamiltonian, compute)

@@ -2,5 +2,6 @@
 
 from minikcw.io.structures.atoms import describe_atoms
 from minikcw.io.structures.files import read_atoms
+from minikcw.io.structures.spin import spin_state
 
-__all__ = ["describe_atoms", "read_atoms"]
+__all__ = ["describe_atoms", "read_atoms", "spin_state"]

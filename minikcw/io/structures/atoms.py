@@ -11,7 +11,6 @@ from minikcw.crystal.lattice import nearest_image_distance
 from minikcw.errors import InputError
 
 VACUUM_ANGSTROM = 4.0  # on each side of a molecule's automatic box
-_NO_MOMENT = 0.05  # Bohr magnetons
 
 
 class Unreadable(Exception):
@@ -31,19 +30,6 @@ def check_occupancy(site: str, occupancy: float) -> None:
         )
 
 
-def check_closed_shell(charge: float = 0, multiplicity: float = 1, moments: Any = 0) -> None:
-    stated = {
-        f"a charge of {charge:+g}": abs(charge) > 0.05,
-        f"a multiplicity of {multiplicity:g}": multiplicity != 1,
-        "magnetic moments": np.abs(moments).max(initial=0) > _NO_MOMENT,
-    }
-    if any(stated.values()):
-        raise InputError(
-            f"The structure has {' and '.join(what for what, found in stated.items() if found)}, but minikcw computes "
-            "only neutral closed shells. If that is the state you want, remove this from the structure."
-        )
-
-
 def closeness(atoms: ase.Atoms) -> float:
     """The least distance between two atoms, over the sum of their covalent radii."""
     vectors, radii = atoms.positions[:, None] - atoms.positions, covalent_radii[atoms.numbers]
@@ -51,30 +37,14 @@ def closeness(atoms: ase.Atoms) -> float:
     return float(np.min(distances / (radii[:, None] + radii) + np.diag([np.inf] * len(atoms))))
 
 
-def _check_state(atoms: ase.Atoms) -> None:
-    computed, info = getattr(atoms.calc, "results", {}), {str(key).lower(): v for key, v in atoms.info.items()}
-
-    def stated(*keys: str, default: float) -> float:
-        values = (info[key] for key in keys if isinstance(info.get(key), int | float | np.number))
-        return float(next(values, default))
-
-    moments = [atoms.get_initial_magnetic_moments(), computed.get("magmoms", 0), computed.get("magmom", 0)]
-    check_closed_shell(
-        stated("charge", "total_charge", "tot_charge", default=atoms.get_initial_charges().sum()),
-        stated("multiplicity", "spin_multiplicity", "mult", "spin", default=1) or 1,  # a spin of 0 is a singlet too
-        np.hstack([np.ravel(each) for each in moments]),
-    )
-    for site in atoms.info.get("occupancy", {}).values():
-        for symbol, occupancy in site.items():
-            check_occupancy(symbol, occupancy)
-
-
 def describe_atoms(atoms: ase.Atoms) -> tuple[dict[str, Any], bool]:
     """The keys of `[structure]`, and whether this is a molecule. One without a cell is centred in a cubic box."""
     check_count(len(atoms))
     if len(atoms) == 0 or not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell[:]).all()):
         raise InputError("The structure has no atoms, or has non-finite coordinates. Check the file.")
-    _check_state(atoms)
+    for site in atoms.info.get("occupancy", {}).values():
+        for symbol, occupancy in site.items():
+            check_occupancy(symbol, occupancy)
     cell, positions, is_molecule = atoms.cell[:], atoms.positions, not atoms.pbc.any()
     if is_molecule and not cell.any():
         # The cut-off Coulomb kernel is exact when the box is twice as wide as the density.

@@ -16,9 +16,10 @@ from minikcw.crystal.structure import Structure
 from minikcw.crystal.symmetry import call_spglib
 from minikcw.errors import InputError
 from minikcw.io.structures import labels as names
-from minikcw.io.structures.atoms import Unreadable, check_closed_shell, check_count, check_occupancy, closeness
+from minikcw.io.structures.atoms import Unreadable, check_count, check_occupancy, closeness
 from minikcw.io.structures.cif_items import DOT, Items, read_items
 from minikcw.io.structures.groups import Operations, crystal, settings_named, with_elements
+from minikcw.io.structures.magnetic_cif import add_moments, magnetic_operations
 from minikcw.units import Array
 
 _NAME = ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_ref")
@@ -82,8 +83,6 @@ def _angles(items: Items) -> list[float]:
 
 def _refuse_other_kinds(items: Items) -> None:
     for tag in items.values:
-        if re.match(r"_atom_site_moment_(crystalaxis|cartn|spherical_modulus|magnitude)", tag):
-            check_closed_shell(moments=np.nan_to_num(items.numbers(tag)))
         if re.search(r"_ssg_|_cell_wave_vector|_atom_site_fourier", tag) and items.column(tag):
             raise Unreadable("the structure is modulated, and so has no unit cell. Give a periodic approximant.")
 
@@ -140,9 +139,9 @@ def _named(items: Items, cell: Array) -> list[gemmi.SpaceGroup]:
 def _operations(items: Items, cell: Array) -> Iterator[Operations]:
     """Listed operations come first, then a Hall symbol, and then the name or the number."""
     listed = items.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
-    if items.column("_space_group_symop_magn_operation_xyz", "_space_group_symop_magn_operation_algebraic"):
-        raise Unreadable("the symmetry is that of a magnetic structure, but minikcw computes only closed shells.")
-    if listed:
+    if magnetic := magnetic_operations(items):
+        yield magnetic[0]
+    elif listed:
         yield Operations.listed([triplet or "?" for triplet in listed])
     elif hall := items.text("_space_group_name_hall", "_symmetry_space_group_name_hall"):
         try:
@@ -181,7 +180,7 @@ def _reading(items: Items, cell: Array, sites: _Sites, operations: Operations) -
         options, label = next(iter(doubts.items()))
         raise names.ambiguous(label, options, "Add _atom_site_type_symbol, or _chemical_formula_sum.")
     _check_group(items, fitting[0], len(operations.keys()))
-    return fitting[0]
+    return add_moments(fitting[0], items, dict(zip(sites.labels, sites.fractional, strict=True)), operations)
 
 
 def _check_multiplicities(sites: _Sites, found: Array, order: int, cell: Array) -> None:

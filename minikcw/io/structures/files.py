@@ -11,12 +11,13 @@ from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
 from minikcw import limits
 from minikcw.errors import InputError
-from minikcw.io.structures.atoms import Unreadable, check_closed_shell
+from minikcw.io.structures.atoms import Unreadable
 from minikcw.io.structures.cif import read_cif
 from minikcw.io.structures.materials_project import read_materials_project, structures_in
 from minikcw.io.structures.molfile import read_molfile
 from minikcw.io.structures.pdb import read_pdb
 from minikcw.io.structures.poscar import looks_like_poscar, read_poscar
+from minikcw.io.structures.spin import with_state
 from minikcw.io.structures.xyz import read_xyz
 from minikcw.io.text import decode, parse_json, read_bytes
 
@@ -65,10 +66,10 @@ def _read_with_ase(suffix: str, data: bytes, text: str) -> ase.Atoms:
         if kind == "res" and re.search(r"(?im)^(SYMM|LATT\s+(?!-1\b))", text):
             raise Unreadable("it lists only the asymmetric unit. Export it as a CIF.")
         state = re.search(r"(?m)^\s*([-+]?\d+)[ ,]+(\d+)\s*$|Charge = *(-?\d+) Multiplicity = *(\d+)", text)
-        if kind.startswith("gaussian") and state:
-            check_closed_shell(*(int(number) for number in state.groups() if number))
         if not ioformats[kind].isbinary and kind != "db":
             copy.write_bytes(text.encode("ascii", "replace"))
         atoms = ase.io.read(copy, format=kind, parallel=False)  # under MPI it would broadcast to ranks that wait
     assert isinstance(atoms, ase.Atoms)
+    if kind.startswith("gaussian") and state:
+        return with_state(atoms, *(int(number) for number in state.groups() if number))
     return atoms

@@ -7,8 +7,10 @@ import numpy as np
 
 from minikcw import progress
 from minikcw.errors import InputError
-from minikcw.io.structures.atoms import Unreadable, check_closed_shell, check_count, check_occupancy
+from minikcw.io.structures.atoms import Unreadable, check_count, check_occupancy
 from minikcw.io.structures.labels import ELEMENTS
+from minikcw.io.structures.spin import with_state
+from minikcw.units import Array
 
 
 def structures_in(data: Any, depth: int = 4) -> list[dict[str, Any]]:
@@ -18,6 +20,15 @@ def structures_in(data: Any, depth: int = 4) -> list[dict[str, Any]]:
     inner = data[:100] if isinstance(data, list) else []
     inner = [data.get(key) for key in ("structure", "molecule", "data")] if isinstance(data, dict) else inner
     return [found for item in inner if depth for found in structures_in(item, depth - 1)]
+
+
+def _moment(site: dict[str, Any]) -> Array:
+    """As a vector."""
+    species = site["species"][0]
+    found = (site.get("properties") or {}).get("magmom") or species.get("spin")
+    found = found or (species.get("properties") or {}).get("spin") or 0
+    moment = np.array(found["moment"] if isinstance(found, dict) else found, float)
+    return moment.reshape(3) if moment.ndim else moment * np.eye(3)[2]
 
 
 def read_materials_project(structures: list[dict[str, Any]]) -> ase.Atoms:
@@ -30,17 +41,15 @@ def read_materials_project(structures: list[dict[str, Any]]) -> ase.Atoms:
         species = [each for site in sites for each in site["species"]]
         for each in species:
             check_occupancy(each["element"], each.get("occu", 1))
-        moments = [(site.get("properties") or {}).get("magmom") or 0 for site in sites]
-        moments += [each.get("spin") or (each.get("properties") or {}).get("spin") or 0 for each in species]
-        moments = [np.abs(m["moment"] if isinstance(m, dict) else m).max() for m in moments]
         formal = sum(each.get("oxidation_state") or 0 for each in species) * ("lattice" in given)
-        charge = given.get("charge") or 0
-        check_closed_shell(charge * (abs(charge - formal) > 1e-6), given.get("spin_multiplicity") or 1, moments)
-        symbols = [ELEMENTS[each["element"]] for each in species]
-        if "lattice" not in given:
-            return ase.Atoms(symbols, [site["xyz"] for site in sites])
-        cell, periodic = given["lattice"]["matrix"], given["lattice"].get("pbc", True)
-        return ase.Atoms(symbols, scaled_positions=[site["abc"] for site in sites], cell=cell, pbc=periodic)
+        charge, symbols = given.get("charge") or 0, [ELEMENTS[each["element"]] for each in species]
+        if "lattice" in given:
+            cell, periodic = given["lattice"]["matrix"], given["lattice"].get("pbc", True)
+            atoms = ase.Atoms(symbols, scaled_positions=[site["abc"] for site in sites], cell=cell, pbc=periodic)
+        else:
+            atoms = ase.Atoms(symbols, [site["xyz"] for site in sites])
+        atoms.set_initial_magnetic_moments(list(map(_moment, sites)))
+        return with_state(atoms, charge * (abs(charge - formal) > 1e-6), given.get("spin_multiplicity") or 1)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError):

@@ -8,8 +8,9 @@ import numpy as np
 from ase.data import covalent_radii
 
 from minikcw import progress
-from minikcw.io.structures.atoms import Unreadable, check_closed_shell, check_count
+from minikcw.io.structures.atoms import Unreadable, check_count
 from minikcw.io.structures.labels import ELEMENTS
+from minikcw.io.structures.spin import with_state
 
 _GROUPS = {3: "B", 4: "C Si", 5: "N P", 6: "O S Se", 7: "F Cl Br I"}
 _VALENCE_ELECTRONS = {symbol: count for count, symbols in _GROUPS.items() for symbol in symbols.split()}
@@ -70,7 +71,7 @@ def read_molfile(text: str) -> ase.Atoms:
     except (ValueError, LookupError):
         raise Unreadable("the table of atoms and bonds is broken, or names no element. Export it again.") from None
     check_count(len(atoms))
-    check_closed_shell(sum(atom.charge for atom in atoms), multiplicity)
+    with_state(molecule, sum(atom.charge for atom in atoms), multiplicity)
 
     orders = np.zeros(len(atoms))
     np.add.at(orders, ends, np.array([1.5 if order == 4 else order for *_, order in bonds])[:, None])

@@ -7,10 +7,11 @@ import gemmi
 import numpy as np
 
 from minikcw import progress
-from minikcw.io.structures.atoms import Unreadable, check_closed_shell, check_count, check_occupancy
+from minikcw.io.structures.atoms import Unreadable, check_count, check_occupancy
 from minikcw.io.structures.cif import cell_of, most_plausible
 from minikcw.io.structures.groups import Operations, crystal, settings_named, with_elements
 from minikcw.io.structures.labels import ELEMENTS, check_capitals, element
+from minikcw.io.structures.spin import with_state
 
 
 def read_pdb(text: str) -> ase.Atoms:
@@ -37,7 +38,6 @@ def read_pdb(text: str) -> ase.Atoms:
         raise Unreadable(f"the atom {names[symbols.index('')]} has no element. Give it in columns 77 and 78.")
     for record in records if any(record.atom.occ for record in records) else ():  # many programs write zeros
         check_occupancy(record.atom.name, record.atom.occ)
-    check_closed_shell(sum(record.atom.charge for record in records))
     residues = {record.residue.name for record in records} - {"UNK"}
     known = [kind for kind in map(gemmi.find_tabulated_residue, residues) if kind]
     if "H" not in symbols and any(kind.is_water() or kind.is_standard() for kind in known):
@@ -52,7 +52,7 @@ def read_pdb(text: str) -> ase.Atoms:
             raise Unreadable(f"the space group {structure.spacegroup_hm!r} is not known, or not that of the cell.")
         atoms = most_plausible([(o.name, with_elements(crystal(cell, o, sites, names)[0], symbols)) for o in choices])
     check_capitals(atoms, [] if has_elements else [name.lstrip("0123456789") for name in names])
-    return atoms
+    return with_state(atoms, sum(record.atom.charge for record in records) * (not atoms.pbc.any()))
 
 
 def _has_element_column(text: str) -> bool:

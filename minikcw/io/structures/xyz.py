@@ -8,8 +8,9 @@ import ase.io
 
 from minikcw import progress
 from minikcw.io import fortran
-from minikcw.io.structures.atoms import Unreadable, check_closed_shell, check_count
+from minikcw.io.structures.atoms import Unreadable, check_count
 from minikcw.io.structures.labels import check_capitals, element
+from minikcw.io.structures.spin import with_state
 from minikcw.units import BOHR_ANGSTROM
 
 _ATOM = re.compile(r"\s*\w\S*(?:[\s,]+[-+]?[\d.][\d.dDeE+*^-]*){3}(?:\s.*)?")
@@ -38,7 +39,7 @@ def _last_frame(lines: list[str]) -> tuple[str, list[str]]:
     return frames[-1]
 
 
-def _check_comment(comment: str) -> None:
+def _state(comment: str) -> tuple[float, float]:
     """Two integers alone are the charge and the multiplicity, as quantum chemists write them."""
 
     def stated(key: str, default: float) -> float:
@@ -47,7 +48,7 @@ def _check_comment(comment: str) -> None:
 
     pair = re.fullmatch(r"\s*([-+]?\d)\s+([1-9])\s*", comment)
     multiplicity = next((n for n, name in enumerate(("doublet", "triplet"), 2) if name in comment.lower()), 1)
-    check_closed_shell(
+    return (
         stated("charge|chrg", int(pair[1]) if pair else 0),
         stated("multiplicity|mult", int(pair[2]) if pair else multiplicity + stated("uhf|unpaired", 0)),
     )
@@ -56,11 +57,10 @@ def _check_comment(comment: str) -> None:
 def read_xyz(text: str) -> ase.Atoms:
     comment, lines = _last_frame(text.strip().split("\n"))
     check_count(len(lines))
-    _check_comment(comment)
     layout = re.search(r"(?i)\bproperties\s*=\s*\"?(\S+)", comment)
     labels = [re.split(r"[\s,]+", line.strip())[0] for line in lines]
     if layout and not layout[1].startswith("species:"):
-        return _extended(comment, lines)
+        return with_state(_extended(comment, lines), *_state(comment))
     if layout or re.search(r"(?i)\b(lattice|pbc)\s*=", comment):
         named = [line.replace(label, element(label), 1) for line, label in zip(lines, labels, strict=True)]
         atoms = _extended(re.sub(r"(?i)\blattice(?=\s*=)", "Lattice", comment), named)
@@ -68,7 +68,7 @@ def read_xyz(text: str) -> ase.Atoms:
         unit = BOHR_ANGSTROM if re.search(r"(?i)(\bin|units?[\s=:]*|\(|^)\s*bohrs?\b", comment) else 1.0
         atoms = ase.Atoms(list(map(element, labels)), [[unit * x for x in _position(line)] for line in lines])
     check_capitals(atoms, labels)
-    return atoms
+    return with_state(atoms, *_state(comment))
 
 
 def _position(line: str) -> list[float]:

@@ -1,0 +1,78 @@
+"""The response of spinors to a field B·σ on their spin, theory eq. (33).
+
+Time reversal turns both the field and the magnetisation round, so the functional is that of `sternheimer`, with
+δm = Σ u†σx in place of δρ.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from minikcw.planewaves import transforms
+from minikcw.planewaves.bandgrid import in_real_space
+from minikcw.planewaves.lanes import LANES, inner, load, store, times_i, total
+from minikcw.planewaves.loops import compiled
+from minikcw.response.sternheimer import Sternheimer
+from minikcw.units import Array
+
+# Bands in real space have the shape of `in_real_space`: the groups of the up component, and then those of the down one.
+
+
+@compiled
+def _add_magnetisation(field: Array, u: Array, x: Array, weight: float) -> None:
+    """field_a += weight·Σ_v u†σ_a·x."""
+    half, m = len(u) // 2, field.reshape(3, -1)
+    for group in range(half):
+        u_up, u_down, x_up, x_down = u[group], u[half + group], x[group], x[half + group]
+        for r in range(m.shape[1]):
+            a, b, c, d = load(u_up, r * LANES), load(u_down, r * LANES), load(x_up, r * LANES), load(x_down, r * LANES)
+            up_down, down_up = inner(a, d), inner(b, c)
+            m[0, r] += weight * (up_down + down_up)
+            m[1, r] += weight * 1j * (down_up - up_down)
+            m[2, r] += weight * (inner(a, c) - inner(b, d))
+
+
+@compiled
+def _times_field(u: Array, field: Array) -> Array:
+    """(B·σ)·u, for a complex B."""
+    half, b, result = len(u) // 2, field.reshape(3, -1), np.empty_like(u)
+    for group in range(half):
+        u_up, u_down, new_up, new_down = u[group], u[half + group], result[group], result[half + group]
+        for r in range(b.shape[1]):
+            up, down, x, y, z = load(u_up, r * LANES), load(u_down, r * LANES), b[0, r], b[1, r], b[2, r]
+            real, imaginary = z.real * up + (x.real + y.imag) * down, z.imag * up + (x.imag - y.real) * down
+            store(new_up, r * LANES, real + times_i(imaginary))
+            real, imaginary = (x.real - y.imag) * up - z.real * down, (x.imag + y.real) * up - z.imag * down
+            store(new_down, r * LANES, real + times_i(imaginary))
+    return result
+
+
+@compiled
+def _expectation(x: Array, potential: Array) -> float:
+    energy = 0.0
+    for group in range(len(x)):
+        for r, v in enumerate(potential.reshape(-1)):
+            value = load(x[group], r * LANES)
+            energy += v * total(value * value)
+    return energy
+
+
+class SpinSternheimer(Sternheimer):
+    """The three components are those of B and of δm, and every transition has a part in each."""
+
+    def _add_fields(self, i: int, result: Array, fields: Array) -> None:
+        ones: Array = np.ones(self.grid.shape, self.dtype)
+        perturbed = _times_field(self._occupied(i), fields)
+        transforms.add_perturbed(result, perturbed, self._at_end[i], ones, self.transitions[i].amplitude)
+
+    def _add_products(self, i: int, result: Array, x: Array, densities: Array) -> None:
+        values = in_real_space(x, self._at_end[i])
+        _add_magnetisation(densities, self._occupied(i), values, self.transitions[i].amplitude)
+        transforms.add_perturbed(result, values, self._at_end[i], self._potential(i).astype(self.dtype), 1.0)
+
+    def _add_expectations(self, i: int, energies: Array, densities: Array, xs: Sequence[Array]) -> None:
+        for channel, x in enumerate(xs):
+            values, field = in_real_space(x, self._at_end[i]), np.zeros_like(densities[:, channel], order="C")
+            _add_magnetisation(field, self._occupied(i), values, self.transitions[i].amplitude)
+            densities[:, channel] += field
+            energies[channel] += _expectation(values, self._potential(i))
