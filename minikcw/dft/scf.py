@@ -64,9 +64,8 @@ def hxc(model: Model, density: Array, magnetisation: Array | None = None) -> tup
     if magnetisation is None:
         xc_energy, xc_potential = model.xc.evaluate(density)
     else:
-        xc_energy, xc_potential = model.xc.evaluate_polarised(
-            (density + magnetisation) / 2, (density - magnetisation) / 2
-        )
+        spins = (density + magnetisation) / 2, (density - magnetisation) / 2
+        xc_energy, xc_potential = model.xc.evaluate_polarised(*spins, as_pw=True)
     return model.structure.volume / 2 * np.vdot(density, hartree).real, xc_energy, hartree + xc_potential
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from minikcw.dft.dual import derivative, second_derivative
 from minikcw.dft.functionals import FUNCTIONALS, Functional
-from minikcw.dft.xc_loops import EMPTY, NO_GRADIENT, xc_of_ground, xc_unpolarised
+from minikcw.dft.xc_loops import EMPTY, NO_GRADIENT, RINGING, xc_of_ground, xc_unpolarised
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.units import Array, Triple
 
@@ -117,14 +117,18 @@ class ExchangeCorrelation:
         values = xc_unpolarised(n.ravel(), np.zeros(0) if grad_n is None else sigma.ravel(), self.functional.constants)
         return self._integrated(sign, grad_n, *values.reshape(3, *n.shape))
 
-    def evaluate_polarised(self, up: Array, down: Array) -> tuple[float, Array]:
-        """E_xc and the two potentials (v↑, v↓). Each spin gets half the core density."""
+    def evaluate_polarised(self, up: Array, down: Array, as_pw: bool = False) -> tuple[float, Array]:
+        """E_xc and the two potentials (v↑, v↓). Each spin gets half the core density.
+
+        The core density rings, so a spin's density can be negative. `as_pw` treats such points as pw.x does, and
+        the potential there is then not quite the energy's slope.
+        """
         fields = np.zeros((np.prod(self.grid), 2, 4))
         for spin, density in enumerate((up + self.core / 2, down + self.core / 2)):
             fields[:, spin, 0] = self.basis.to_real(density, self.grid, float).ravel()
             if self.functional.has_gradient:
                 fields[:, spin, 1:] = gradient(self.basis, density, self.grid, float).reshape(3, -1).T
-        energies, slopes = xc_of_ground(fields, self.functional.constants)
+        energies, slopes = xc_of_ground(fields, self.functional.constants, as_pw)
         slopes = np.moveaxis(slopes.reshape(*self.grid, 2, 4), (3, 4), (0, 1))
         potentials = np.array([self.basis.from_real(np.ascontiguousarray(own[0])) for own in slopes])
         if self.functional.has_gradient:
@@ -163,14 +167,16 @@ class ExchangeCorrelation:
         n, _, sigma, grad_n, counts = self._on_grid(up + down + self.core)
         spins = np.array([self.basis.to_real(own + self.core / 2, self.grid, float) for own in (up, down)])
         point, positive = [*np.maximum(spins, np.maximum(self.floor / 2, _LEAST_SHARE * n)), sigma], spins > EMPTY / 2
+        counted = spins.min(axis=0) > -RINGING  # as in kcw.x
         own, mixed, other = (second_derivative(correlation, point, s, t) for s, t in ((0, 0), (0, 1), (1, 1)))
-        a = np.array([[own, mixed], [mixed, other]]) * (positive & positive[:, None])
+        a = np.array([[own, mixed], [mixed, other]]) * (positive & positive[:, None] & counted)
         exchange = [  # of E_x[2n↑]/2 + E_x[2n↓]/2
             self._second_variation(lambda *x: 2 * self.functional.exchange(*x), 2 * d + self.core) for d in (up, down)
         ]
         if grad_n is None:
-            a[[0, 1], [0, 1]] += [kernel.a for kernel in exchange]
+            a[[0, 1], [0, 1]] += [kernel.a * counted for kernel in exchange]
             return PolarisedKernel(a, None)
+        counts = counts * counted
         b = 2 * np.array([second_derivative(correlation, point, s, 2) for s in (0, 1)]) * positive
         c, g = 4 * second_derivative(correlation, point, 2, 2), 2 * derivative(correlation, point, 2)[1]
         return PolarisedKernel(a, (b * counts, c * counts, g * counts, grad_n), tuple(exchange))

@@ -15,6 +15,7 @@ Constants = tuple[bool, float, float]  # `Functional.constants`
 # Below these densities, as in pw.x, a point has no xc energy and no gradient terms.
 EMPTY = 1e-10
 NO_GRADIENT = 1e-6
+RINGING = 1e-14  # a density below minus this is negative beyond rounding
 _FULL_POLARISATION = 1 - 1e-6  # PBE's slope by ζ diverges at 1
 _TANGENT = 1e-6  # the relative change of the density from which a slope is taken
 
@@ -164,12 +165,26 @@ def _fields(values: Array) -> Fields:
 
 
 @compiled
-def xc_of_ground(ground: Array, constants: Constants) -> tuple[Array, Array]:
+def _as_pw(up: Fields, down: Fields) -> tuple[Fields, Fields, tuple[float, float]]:
+    """pw.x takes ζ = m/|n|. Beyond ±1 it takes ±1, and leaves out the gradient terms of the correlation."""
+    total = up[0] + down[0]
+    up, down = (up, down) if total > 0 else (down, up)
+    if min(up[0] * np.sign(total), down[0] * np.sign(total)) > -RINGING:
+        return up, down, (up[0], down[0])
+    _, x, y, z = up if up[0] * total > 0 else down
+    trace = (1 - _FULL_POLARISATION) * total, 0.0, 0.0, 0.0
+    most = total - trace[0], x, y, z
+    return (most, trace, (total, -total)) if up[0] * total > 0 else (trace, most, (total, -total))
+
+
+@compiled
+def xc_of_ground(ground: Array, constants: Constants, as_pw: bool) -> tuple[Array, Array]:
     """From the fields, shape (points, either spin or both, 4): the energy, and its slopes by them."""
     energies, slopes = np.empty(len(ground)), np.empty_like(ground)
     for r in range(len(ground)):
         up, down = _fields(ground[r, 0]), _fields(ground[r, -1])
-        energies[r], by_up, by_down = xc_point(up, down, (up[0], down[0]), constants)
+        up, down, counted = _as_pw(up, down) if as_pw else (up, down, (up[0], down[0]))
+        energies[r], by_up, by_down = xc_point(up, down, counted, constants)
         for i in range(4):
             slopes[r, -1, i], slopes[r, 0, i] = by_down[i], by_up[i]
     return energies, slopes

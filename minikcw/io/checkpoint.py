@@ -1,8 +1,8 @@
 """Saving the results of stages and tasks, each in its own HDF5 file, named by a hash of all that it depends on.
 
-A file holds one frozen dataclass as plain arrays, one dataset per field that is not at its default. The reader knows from its own type
-annotations what to build, so nothing in a file is ever executed. The HDF5 user block holds the format version and a
-SHA-256 of the rest, which is checked before the HDF5 library sees the file.
+A file holds one frozen dataclass as plain arrays, one dataset per field that is not at its default. The reader knows
+from its own type annotations what to build, so nothing in a file is ever executed. The HDF5 user block holds the format
+version and a SHA-256 of the rest, which is checked before the HDF5 library sees the file.
 """
 
 import copy

@@ -8,7 +8,9 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from minikcw import limits
+from minikcw.crystal.structure import Structure
 from minikcw.errors import InputError
+from minikcw.units import BOHR_ANGSTROM
 
 
 def _lower(value: Any) -> Any:
@@ -81,6 +83,10 @@ class StructureSettings(Section):
         if len(self.symbols or ()) != len(self.fractional or ()):
             raise ValueError("symbols and fractional must have one entry for each atom")
         return self
+
+    def in_bohr(self) -> Structure:
+        cell, moments = np.array(self.cell_angstrom) / BOHR_ANGSTROM, tuple(self.magnetic_moments or ())
+        return Structure(cell, tuple(self.symbols or ()), np.array(self.fractional), moments)
 
 
 class DftSettings(Section):

@@ -43,7 +43,7 @@ class Remainder:
         self._ground = np.zeros((self._rows.size, len(ground), 4))
         self._ground[..., : ground.shape[1]] = ground.reshape(*ground.shape[:2], -1).transpose(2, 0, 1)
         self._ground.reshape(-1, 4)[:, 1:] = self._ground.reshape(-1, 4)[:, 1:] @ self._axes.T
-        self._table = xc_of_ground(self._ground, functional.constants)
+        self._table = xc_of_ground(self._ground, functional.constants, False)
 
     def __call__(self, change: Array, linear: bool = False) -> tuple[float, Array]:
         """The energy and the change of the potentials. `change` has the shape (spin up or both, x, y, z).

@@ -12,21 +12,23 @@ from minikcw.dft.model import Model
 from minikcw.io.results import Results
 from minikcw.report.summary import distinct_orbitals
 from minikcw.units import Array
-from minikcw.wannier.orbitals import Orbitals
+from minikcw.wannier.orbitals import Orbitals, larger_components
 
 _PIXELS, _SAMPLES = 220, 44
 _BINS = 128
 _RED, _BLUE = np.array([192, 57, 43]), np.array([36, 99, 160])
 
 
-def orbital_pictures(model: Model, bands: MeshBands, orbitals: Orbitals, results: Results) -> dict[int, bytes]:
-    """A PNG of each distinct orbital, by its number."""
-    on_mesh, structure = orbitals.on_mesh(bands, np.complex64), model.structure
+def orbital_pictures(
+    model: Model, bands: MeshBands, orbitals: Orbitals, results: Results, numbers: Array
+) -> dict[int, bytes]:
+    """A PNG of each distinct orbital, by its number in the results. `numbers` are those of these orbitals, from 0."""
+    on_mesh, structure = larger_components(orbitals.on_mesh(bands, np.complex64)), model.structure
     vectors = np.vstack([basis.vectors for basis, _ in on_mesh])
     pictures = {}
-    for number, _, _ in distinct_orbitals(results):
-        centre, spread = orbitals.centres[number - 1], orbitals.spreads[number - 1]
-        coefficients = np.concatenate([w[:, number - 1] for _, w in on_mesh]) * np.exp(1j * vectors @ centre)
+    for n in np.flatnonzero(np.isin(numbers + 1, [number for number, _, _ in distinct_orbitals(results)])):
+        centre, spread = orbitals.centres[n], orbitals.spreads[n]
+        coefficients = np.concatenate([w[:, n] for _, w in on_mesh]) * np.exp(1j * vectors @ centre)
         atoms = images(structure.cell, structure.positions - centre).reshape(-1, 3)
         half_width = max(2.4 * np.sqrt(max(spread, 0)), 3.0)
         cuts = [(_cut(vectors, coefficients, plane, half_width), plane) for plane in _planes(atoms)]
@@ -34,7 +36,7 @@ def orbital_pictures(model: Model, bands: MeshBands, orbitals: Orbitals, results
         values, plane = cuts[int(np.argmax(weights > 0.5 * weights.max()))]
         in_plane = np.flatnonzero(np.abs(atoms @ np.cross(*plane)) < 0.5)
         marks = [(structure.symbols[i // 27], plane @ atoms[i] / half_width) for i in in_plane]
-        pictures[number] = _draw(values, marks)
+        pictures[int(numbers[n]) + 1] = _draw(values, marks)
     return pictures
 
 

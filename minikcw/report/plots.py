@@ -1,7 +1,7 @@
 """Figures. They are made without pyplot, so they need no display and leave no global state."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from minikcw.errors import InputError
 from minikcw.io.results import Results
+from minikcw.report.summary import distinct_spins
 from minikcw.units import Array
 
 DFT_COLOUR, KI_COLOUR = "#8a8f98", "#c0392b"
@@ -50,13 +51,18 @@ def _label(results: Results, which: str) -> str:
     return name if spectrum is None or spectrum.gap_ev is None else f"{name}, gap {spectrum.gap_ev:.2f} eV"
 
 
+def _curves(results: Results) -> Iterator[tuple[Any, str, dict[str, Any]]]:
+    """What to draw, of which functional, and how. The down spin of a magnet is dashed."""
+    for name, own in (distinct_spins(results) or {"up": results}).items():
+        for which, colour in (("dft", DFT_COLOUR), ("ki", KI_COLOUR)):
+            label = _label(results, which) if name == "up" else "spin down" if which == "ki" else None
+            yield own, which, {"color": colour, "ls": "-" if name == "up" else "--", "label": label}
+
+
 def _draw_dos(results: Results, axes: Axes, upright: bool) -> None:
-    assert results.dos
-    energies = results.dos.energies_ev - _zero(results)
-    for which, dos, colour in (("dft", results.dos.dft_per_ev, DFT_COLOUR), ("ki", results.dos.ki_per_ev, KI_COLOUR)):
-        axes.plot(
-            *((dos, energies) if upright else (energies, dos)), color=colour, lw=1.2, label=_label(results, which)
-        )
+    for own, which, line in _curves(results):
+        points = own.dos.energies_ev - _zero(results), getattr(own.dos, f"{which}_per_ev")
+        axes.plot(*points[:: -1 if upright else 1], lw=1.2, **line)
 
 
 def _joined(x: Array, bands: Array) -> tuple[Array, Array]:
@@ -69,7 +75,11 @@ def _frozen_top(results: Results) -> float | None:
     """Above this energy the bands are those of the disentangled subspace, and not the crystal's own."""
     wannier = results.input["wannier"]
     tops = [block["frozen_max_ev"] for block in wannier["blocks"] if "frozen_max_ev" in block]
-    return max(tops) + (0 if wannier["absolute_windows"] else results.dft.vbm_on_mesh_ev) if tops else None
+    return (
+        (min if results.spins else max)(tops) + (0 if wannier["absolute_windows"] else results.dft.vbm_on_mesh_ev)
+        if tops
+        else None
+    )
 
 
 def band_figure(results: Results) -> Figure:
@@ -80,8 +90,9 @@ def band_figure(results: Results) -> Figure:
     axes, side = figure.add_axes((0.09, 0.08, 0.71, 0.84)), figure.add_axes((0.815, 0.08, 0.165, 0.84))
     bands, x = results.bands, results.bands.distances_per_angstrom
     style = "-" if bands.labels or len(x) > 20 else "o"
-    for which, energies, colour in (("dft", bands.dft_ev, DFT_COLOUR), ("ki", bands.ki_ev, KI_COLOUR)):
-        axes.plot(*_joined(x, energies - zero), style, color=colour, lw=1.3, ms=4, label=_label(results, which))
+    for own, which, line in _curves(results):
+        dots = {"ls": "", "marker": "o" if line["ls"] == "-" else "x"} if style == "o" else {}
+        axes.plot(*_joined(x, getattr(own.bands, f"{which}_ev") - zero), lw=1.3, ms=4, **line | dots)
     ticks: dict[float, list[str]] = {}
     for index, name in bands.labels:
         ticks.setdefault(x[index], []).append("Γ" if name == "G" else name)
@@ -96,7 +107,7 @@ def band_figure(results: Results) -> Figure:
         axes.text(0.99, 0.99, "pale: above the frozen window", transform=axes.transAxes, ha="right", va="top", size=8)
     if not ticks:
         axes.set_xlabel("k-points of the input")
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0)
     _draw_dos(results, side, upright=True)
     visible = np.maximum(results.dos.dft_per_ev, results.dos.ki_per_ev)[results.dos.energies_ev - zero > low]
     top = min(1.05 * visible.max(), 3 * np.median(visible[visible > 0.01 * visible.max()]))  # flat bands run off
@@ -109,10 +120,11 @@ def _level_figure(results: Results) -> Figure:
     assert results.ki
     figure = NotebookFigure((4.5, 4.8), dpi=110, layout="constrained")
     axes = figure.add_subplot()
-    count = np.shape(np.asarray(results.ki.eigenvalues_ev))[1]
-    for x, spectrum, colour in ((0, results.dft, DFT_COLOUR), (1, results.ki, KI_COLOUR)):
-        axes.hlines(np.asarray(spectrum.eigenvalues_ev)[0, :count], x - 0.3, x + 0.3, color=colour)
-    axes.set_xticks([0, 1], [results.dft.functional, "KI"])
+    width = 0.3 if distinct_spins(results) else 0.6
+    for own, which, line in _curves(results):
+        left = (which == "ki") - 0.3 + 0.33 * (line["ls"] != "-")
+        axes.hlines(getattr(own, which).eigenvalues_ev[0, : own.ki.eigenvalues_ev.shape[1]], left, left + width, **line)
+    axes.set_xticks([0, 1], [name + "\n↑       ↓" * (width < 0.6) for name in (results.dft.functional, "KI")])
     axes.set(ylabel="Energy from the vacuum (eV)", title=results.formula)
     return figure
 

@@ -105,19 +105,21 @@ class QeTable:
             tolerance += RYDBERG_EV * np.sqrt(self.scf_accuracy_ry)
         return float(self.scale * tolerance)
 
-    def add(self, name: str, theirs: Any, ours: Any) -> None:
+    def add(self, name: str, theirs: Any, ours: Any, spin: str = "", slack: float = 0.0) -> None:
         key, axes = _ROWS[name]
         stage = "scf" if name == "occupied levels (eV)" else TOLERANCES[key][0]
-        row = worst_pair(stage, name, theirs, ours, self.tolerance(name, ours), axes)
+        row = worst_pair(stage, name + spin, theirs, ours, self.tolerance(name, ours) + slack, axes)
         self.verdict.rows.append(replace(row, where=", ".join(filter(None, (self.label, row.where)))))
 
-    def add_levels(self, name: str, printed: list[tuple[Array, Array]], ours: Sequence[Array | None]) -> None:
+    def add_levels(
+        self, name: str, printed: list[tuple[Array, Array]], ours: Sequence[Array | None], spin: str = ""
+    ) -> None:
         """Each of our levels at each printed k, where we have them. Those that QE printed beyond are not compared."""
         if printed:
             theirs = np.full((len(printed), max(len(levels) for levels in ours if levels is not None)), np.inf)
             for row, (_, levels) in zip(theirs, printed, strict=True):
                 row[: len(levels)] = levels[: len(row)]
-            self.add(name, theirs, [row if own is None else own for row, own in zip(theirs, ours, strict=True)])
+            self.add(name, theirs, [row if own is None else own for row, own in zip(theirs, ours, strict=True)], spin)
 
     def warn(self, *warnings: str) -> None:
         self.verdict.warnings += [warning for warning in warnings if warning not in self.verdict.warnings]

@@ -7,11 +7,12 @@ import numpy as np
 
 from minikcw.crystal.kmesh import centred
 from minikcw.crystal.symmetry import lattice_group
-from minikcw.io.results import OrbitalResult, Results, Spectrum
+from minikcw.io.results import ChannelResult, OrbitalResult, Results, Spectrum
 from minikcw.report.terminal import duration
 from minikcw.units import DALTON_PER_ANGSTROM3_G_CM3, Array
 
 Table = list[list[str]]  # the first row is the heading
+_ARROWS = {None: "", "up": " ↑", "down": " ↓"}
 _MOST_ROWS = 14  # of one table on the terminal
 
 
@@ -35,7 +36,13 @@ def identity(formula: str, space_group: str, settings: Mapping[str, Any]) -> str
     mass = sum(atomic_masses[atomic_numbers.get(symbol, 0)] for symbol in structure["symbols"])
     density = mass / abs(np.linalg.det(structure["cell_angstrom"])) * DALTON_PER_ANGSTROM3_G_CM3
     is_molecule = settings["screening"]["coulomb"] == "martyna-tuckerman"
-    return f"{formula}, {space_group}, {density:#.3g} g/cm³" + " as a molecule in its box" * is_molecule
+    total, charge = settings["dft"].get("total_magnetization"), structure.get("charge")
+    state = [f"charge {charge:+d}"] if charge else []
+    state += [] if total is None else [f"multiplicity {abs(total) + 1}" if is_molecule else f"magnetisation {total}"]
+    state += ["spin–orbit coupling"] if settings["dft"].get("spin_orbit") else []
+    return ", ".join(
+        [formula, space_group, f"{density:#.3g} g/cm³" + " as a molecule in its box" * is_molecule, *state]
+    )
 
 
 def headline(results: Results) -> str:
@@ -80,6 +87,21 @@ def _spectra(results: Results) -> list[tuple[str, Spectrum]]:
     return spectra
 
 
+def distinct_spins(results: Results) -> dict[str, ChannelResult]:
+    """A magnet's channels, unless they have the same levels everywhere."""
+    spins = results.spins or {}
+    levels = [np.asarray(own.dft.eigenvalues_ev) for own in spins.values()]
+    levels += [own.bands.ki_ev for own in spins.values() if own.bands]
+    pairs = zip(levels[::2], levels[1::2], strict=False)
+    return {} if all(a.shape == b.shape and np.allclose(a, b, atol=1e-3) for a, b in pairs) else spins
+
+
+def _with_each_spin(results: Results) -> list[tuple[str, Spectrum]]:
+    spins, spectra = distinct_spins(results).items(), _spectra(results)
+    spectra += [(f"{results.dft.functional}, spin {name}", own.dft) for name, own in spins]
+    return spectra + [(f"KI, spin {name}", own.ki) for name, own in spins if own.ki]
+
+
 def _gap(spectrum: Spectrum) -> list[str]:
     bar = getattr(spectrum, "gap_uncertainty_ev", None)
     return [_number(spectrum.gap_ev, 3), f"± {bar:.2f}" if bar else ""]
@@ -88,10 +110,10 @@ def _gap(spectrum: Spectrum) -> list[str]:
 def gap_table(results: Results) -> Table:
     if results.dft.ionisation_energies_ev is not None:
         return [["", "gap (eV)", "", "ionisation energies (eV)"]] + [
-            [name, *_gap(s), _levels(s.ionisation_energies_ev)] for name, s in _spectra(results)
+            [name, *_gap(s), _levels(s.ionisation_energies_ev)] for name, s in _with_each_spin(results)
         ]
     rows = [["", "gap (eV)", "", "kind", "valence top", "conduction bottom", "direct gap", "gap on mesh"]]
-    for name, s in _spectra(results):
+    for name, s in _with_each_spin(results):
         kind = {True: "direct", False: "indirect", None: "–"}[s.direct]
         places = ["–" if k is None else point_name(results, k) for k in (s.vbm_kpoint, s.cbm_kpoint)]
         at = "" if s.direct_gap_kpoint is None else f" at {point_name(results, s.direct_gap_kpoint)}"
@@ -122,7 +144,8 @@ def error_bar(results: Results) -> list[str]:
     advice = " For a gap to compare with experiment, use --method accurate." * (results.input["method"] == "paper")
     return [
         f"The gap's numerical uncertainty is {parts.numerical:.2f} eV ({sources}).",
-        f"The method's own is {parts.method:.2f} eV.{advice}",
+        f"The method's own is {parts.method:.2f} "
+        f"eV{' in closed shells, and not known in magnets' * bool(results.spins)}.{advice}",
     ]
 
 
@@ -135,7 +158,7 @@ def distinct_orbitals(results: Results) -> list[tuple[int, int, OrbitalResult]]:
 def orbital_table(results: Results) -> Table:
     heading, rows = ["orbital", "", "site", "character", "spread (Å²)", "α"], []
     for n, count, o in distinct_orbitals(results):
-        kind = "occ." if o.occupied else "empty"
+        kind = ("occ." if o.occupied else "empty") + _ARROWS[o.spin]
         rows.append([f"{n} (×{count})", kind, o.site, o.character, f"{o.spread_angstrom2:.3f}", _number(o.alpha, 4)])
         if other := o.second_order or o.full_order:
             heading[5:] = [f"α, {name}" for name in _order_names(results)]
@@ -151,12 +174,15 @@ def block_table(results: Results) -> Table:
     for block in results.blocks:
         means = (block.dft_mean_ev or 0) - results.dft.vbm_ev, (block.ki_mean_ev or 0) - results.ki.vbm_ev
         values = [_number(value, 2) for value in (*means, block.dft_width_ev, block.ki_width_ev)]
-        rows.append([f"{block.bands[0]}–{block.bands[1]}", *values, ""])
+        rows.append([f"{block.bands[0]}–{block.bands[1]}{_ARROWS[block.spin]}", *values, ""])
     return rows
 
 
 def facts(results: Results) -> list[str]:
     lines = [f"total energy {results.dft.total_energy_ry:.6f} Ry"]
+    if (moments := results.dft.magnetic_moments) is not None:
+        atoms = zip(results.input["structure"]["symbols"], moments.round(2) + 0.0, strict=True)
+        lines.append("moments " + " ".join(dict.fromkeys(f"{symbol} {moment:+.2f}" for symbol, moment in atoms)))
     if results.dielectric:
         values = dict.fromkeys(f"{value:.2f}" for value in np.linalg.eigvalsh(results.dielectric.eps_inf))
         lines.append("ε∞ " + " / ".join(values))
@@ -174,7 +200,11 @@ def aligned(table: Table) -> str:
 
 def summary(results: Results) -> str:
     parts = [headline(results) + "\n" + ", ".join(facts(results))]
-    for table in filter(None, (gap_table(results), mass_table(results), orbital_table(results), block_table(results))):
+    tables = [gap_table(results), mass_table(results)]
+    for table in filter(None, (orbital_table(results), block_table(results))):  # each spin has its own gap to be near
+        rows = ([row for row in table[1:] if ("↓" in row[0] + row[1]) == is_down] for is_down in (False, True))
+        tables += [[table[0], *own] for own in rows if own]
+    for table in filter(None, tables):
         hidden = max(len(table) - 1 - _MOST_ROWS, 0)  # the last rows are the ones nearest to the gap
         parts.append(aligned([table[0], *table[1 + hidden :]]) + f"\n({hidden} more in results.json)" * (hidden > 0))
     closing = [*error_bar(results), *results.notes, *(f"Warning: {warning}" for warning in results.warnings)]

@@ -129,6 +129,17 @@ def _most_polarised(pair: Array) -> Array:
     return np.linalg.eigh(np.tensordot(axis, spins, axes=1))[1]
 
 
+def larger_components(on_mesh: OnMesh) -> OnMesh:
+    """For pictures: of each spinor, the component along the spin that holds most of it. Scalars stay as they are."""
+    if on_mesh[0][0].components == 1:
+        return on_mesh
+    spinors = [w.reshape(len(w) // 2, 2, -1) for _, w in on_mesh]
+    spins = np.linalg.eigh(sum(np.einsum("gsn,gtn->nst", w, w.conj()) for w in spinors))[1][:, :, -1]
+    return [
+        (basis.scalar, np.einsum("gsn,ns->gn", w, spins.conj())) for (basis, _), w in zip(on_mesh, spinors, strict=True)
+    ]
+
+
 def imaginary_fractions(on_mesh: OnMesh, opposite: Array) -> Array:
     """The part of each orbital's norm that no overall phase can make real: (1 − |∫w²|)/2.
 

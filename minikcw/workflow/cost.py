@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from minikcw.dft.spin import CLOSED_SHELL
 from minikcw.errors import InputError
 from minikcw.machine import available_memory
 from minikcw.planewaves.lanes import LANES
@@ -25,15 +26,21 @@ class Cost:
 
 def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     """Time is good to a factor of two or three. Memory errs on the high side, by up to a half."""
-    model, settings = plan.model, plan.settings
-    waves = model.structure.volume * model.wave_radius**3 / (6 * np.pi**2)
+    costs = [_of_channel(plan.for_channel(own), workers, with_screening) for own in plan.model.channels]
+    seconds = sum(cost.seconds for cost in costs[: 1 if plan.spin_flip else None])
+    return Cost(2 + seconds, _BASE_BYTES + sum(cost.bytes for cost in costs))
+
+
+def _of_channel(plan: Plan, workers: int, with_screening: bool) -> Cost:
+    model, settings, components = plan.model, plan.settings, plan.model.spin.components
+    waves = components * model.structure.volume * model.wave_radius**3 / (6 * np.pi**2)
     occupied, bands = model.num_occupied, plan.computed_bands
     projectors = sum(len(model.pseudos[symbol].strengths) for symbol in model.structure.symbols) // 2  # they are real
     padded = -(-occupied // LANES) * LANES
-    orbitals = occupied + min(plan.num_bands - occupied, 2 * len(model.structure.symbols))
+    orbitals = occupied + min(plan.num_bands - occupied, 2 * components * len(model.structure.symbols))
     # Grids are sized from the cell alone, because building a basis that is too large is what must not happen.
     least = float(np.prod(2 * model.wave_radius * np.linalg.norm(model.structure.cell, axis=1) / np.pi))
-    full = 1.3 * least
+    full = 1.3 * least * components
     sphere = least * (model.density_radius / (2 * model.wave_radius)) ** 3  # the box around the density's waves
     dense = max(sphere, float(np.prod(model.fixed_grid or 0)) / 1.3)
     has_gradient = model.functional.has_gradient
@@ -62,17 +69,23 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     is_whole = settings.ki.order == "full"
     if with_screening and settings.screening.alphas is None and not (is_whole and model.isolated):
         pairs = orbitals * min(nk**2, (nk**2 + 4 * nk**1.5) / order)
-        pairs = min(pairs, orbitals * nk * _SAMPLED_Q) if model.shortcuts.sampled_q else pairs
+        pairs = (
+            min(pairs, orbitals * nk * _SAMPLED_Q)
+            if model.shortcuts.sampled_q and model.spin == CLOSED_SHELL
+            else pairs
+        )
         seconds += pairs * padded * (9 * step(3, coarse, 2 * projectors + 4 * bands) + step(3, full, 4 * projectors))
         shared = padded * (1.1 * coarse + waves) + (projectors + bands + 4) * waves
         needs.append(nk * word * (shared + workers * 5 * padded * waves))
     if with_screening and is_whole:
         cells, fields = int(np.prod(plan.small_cell)), 1 + 3 * has_gradient
+        # This step takes scalar orbitals.
+        occupied, orbitals, bands = (count // components for count in (occupied, orbitals, bands))
         distinct = max(orbitals / min(order / 2, 4), 2)
         columns, points = cells * occupied, cells * coarse
         # Two spins of real orbitals, two in a transform. Products among them outgrow the rest in a large cell.
         each = columns * cells * step(5, coarse, 2 * projectors + 4 * bands + 3 * columns)
-        seconds += distinct * 12 * (each + points * fields * _SECONDS_PER_XC_POINT)
+        seconds += distinct * 12 * (each / components + points * fields * _SECONDS_PER_XC_POINT)
         seconds += (distinct + orbitals - occupied) * nk * full * fields * _SECONDS_PER_XC_POINT
         busy = min(workers, distinct) * word
         needs.append(busy * (22 * columns * cells * waves + 12 * fields * points) + word * columns * points / 2)
@@ -83,7 +96,7 @@ def estimate(plan: Plan, workers: int, with_screening: bool = True) -> Cost:
     seconds += workers * 12 * (dense - least) * (1 + 3 * has_gradient) * 4 * _SECONDS_PER_XC_POINT  # on one core
     grids = 16 * least * (8 + 25 * has_gradient + 6 * workers + order / 8)
     grids += 16 * ((12 + 25 * has_gradient) * (dense - least) + order / 3 * (sphere - least))
-    return Cost(2 + seconds / workers, _BASE_BYTES + 1.15 * (grids + stored + max(needs)))
+    return Cost(seconds / workers, 1.15 * (grids + stored + max(needs)))
 
 
 def require_room(cost: Cost, processes: int = 1) -> None:

@@ -15,6 +15,7 @@ INTERPOLATION_EV = 0.05
 PEAK_SHARE = 0.02
 MISSED_SHARE = 0.05
 FROZEN_DIFFERENCE_EV = 1.0
+NO_MAGNET = 0.01  # Bohr magnetons
 
 
 def _numbers(flags: Sequence[bool]) -> str:
@@ -50,6 +51,19 @@ def _unconverged_dielectric(dielectric: DielectricResult) -> Iterator[str]:
         )
 
 
+def _doubtful_state(results: Results) -> Iterator[str]:
+    dft = results.dft
+    if results.spins and (dft.gap_on_mesh_ev or 0) < 0:
+        yield (
+            f"An empty level of one spin lies {-(dft.gap_on_mesh_ev or 0):.2f} eV below an occupied one of the other, "
+            "so this is not the ground state. Try another dft.total_magnetization."
+        )
+    if results.input["structure"].get("magnetic_moments") and (dft.absolute_magnetization or 0) < NO_MAGNET:
+        yield "The moments vanished in the SCF. Remove structure.magnetic_moments, or try another order of them."
+    if dft.ionisation_energies_ev is not None and dft.ionisation_energies_ev[0] < 0:
+        yield "The highest electron is not bound with this functional, so the result depends on the box."
+
+
 def diagnose(results: Results) -> Iterator[str]:
     settings, orbitals = results.input, results.orbitals
     supercell = KMesh(settings["kmesh"]).supercell(np.array(settings["structure"]["cell_angstrom"]))
@@ -73,6 +87,7 @@ def diagnose(results: Results) -> Iterator[str]:
             f"meaningful. {cause}"
         )
     yield from _unsafe_second_order(results)
+    yield from _doubtful_state(results)
     if any(large):
         radius = max(orbital.spread_angstrom2 for orbital in orbitals) ** 0.5
         image = shortest_vector(supercell)
@@ -105,7 +120,7 @@ def diagnose(results: Results) -> Iterator[str]:
             f"{results.bands.interpolation_error_near_gap_ev:.2f} eV between mesh points, and the gaps may be too. "
             f"{remedy}."
         )
-    if results.dft.gap_ev is not None and results.dft.gap_ev < 1e-3:
+    if results.dft.gap_ev is not None and results.dft.gap_ev < 1e-3 and (results.dft.gap_on_mesh_ev or 0) >= 0:
         advice = (
             "The KI gap of such a band inversion is only a guide. Check the structure, and try another functional."
             if settings["bands"]["smooth"]

@@ -10,7 +10,7 @@ from minikcw import progress
 from minikcw.errors import InputError
 from minikcw.io.files import write_atomically
 from minikcw.io.pseudo_table import pseudo_path
-from minikcw.io.qe.write import qe_files, version_needed
+from minikcw.io.qe.write import ExportedChannel, qe_files, version_needed
 from minikcw.io.text import read_bytes
 from minikcw.wannier.blocks import Block, adapted
 from minikcw.wannier.columns import selected_columns
@@ -20,6 +20,8 @@ from minikcw.wannier.trial import PseudoAtomic, project
 from minikcw.workflow.plan import make_block
 from minikcw.workflow.revise import settled
 from minikcw.workflow.run import open_stages
+from minikcw.workflow.spin_plan import come_from_scalars
+from minikcw.workflow.spinor_stages import SpinorStages
 from minikcw.workflow.stages import Stages
 
 _MOST_NEIGHBOURS = 12
@@ -33,9 +35,23 @@ def _explicit(stages: Stages, index: int) -> Block:
         block = adapted(block, bands.energies, project(model, bands, block.trials))
     if block.trials:
         return block
-    points, _ = selected_columns(bands, model.structure.cell, block.bands, stages.orbitals.blocks[index].gauge)
+    scalar = stages.scalar if isinstance(stages, SpinorStages) else stages
+    found = scalar.orbitals.blocks[index]
+    points, _ = selected_columns(scalar.bands, model.structure.cell, found.bands, found.gauge)
     lines = [f"f={x},{y},{z}:s:zona=4" for x, y, z in points]
-    return replace(block, trials=tuple(parse_projections(lines, model.structure, model.pseudos)))
+    return replace(
+        block, trials=tuple(parse_projections(lines, model.structure, model.pseudos, model.spin.components > 1))
+    )
+
+
+def _channel(stages: Stages) -> ExportedChannel:
+    blocks = [_explicit(stages, index) for index in range(len(stages.settings.wannier.blocks))]
+    alphas = stages.settings.screening.alphas and stages.given_alphas
+    if blocks and alphas is not None:
+        starts = np.repeat([block.bands[0] for block in blocks], [len(block.trials) for block in blocks])
+        alphas = np.array(alphas)[np.argsort(starts, kind="stable")]
+    blocks.sort(key=lambda block: block.bands[0])
+    return ExportedChannel(stages.model, blocks, stages.plan.num_bands, None if alphas is None else np.array(alphas))
 
 
 def export_qe(
@@ -52,27 +68,32 @@ def export_qe(
         )
     with open_stages(source, out, workers, with_screening=False, **changes) as stages:
         stages = settled(stages)
-        settings, model = stages.settings, stages.model
-        blocks = [_explicit(stages, index) for index in range(len(settings.wannier.blocks))]
-    if blocks and settings.screening.alphas is not None:
-        starts = np.repeat([block.bands[0] for block in blocks], [len(block.trials) for block in blocks])
-        settings = settings.updated(
-            screening={"alphas": np.array(settings.screening.alphas)[np.argsort(starts, kind="stable")]}
-        )
-    blocks.sort(key=lambda block: block.bands[0])
+        settings, model = stages.input, stages.model
+        channels = [_channel(own) for own in stages.channels[: 1 if stages.whole_plan.spin_flip else None]]
+    blocks = [block for channel in channels for block in channel.blocks]
 
     path = stages.plan.path.kpoints if stages.plan.path and blocks else None
-    for name, content in qe_files(settings, model, blocks, path).items():
+    for name, content in qe_files(settings, channels, path).items():
         write_atomically(folder / name, content)
     (folder / "run.sh").chmod(0o755)
     pseudo_dir = None if settings.dft.pseudo_dir is None else Path(settings.dft.pseudo_dir)
     for symbol in model.structure.species:
-        original = pseudo_path(symbol, settings.dft.functional, pseudo_dir, settings.dft.pseudo_files)
+        original = pseudo_path(
+            symbol, settings.dft.functional, pseudo_dir, settings.dft.pseudo_files, settings.dft.spin_orbit
+        )
         write_atomically(folder / "pseudo" / f"{symbol}.upf", read_bytes(original))
 
     progress.note(f"The kcw.x inputs need Quantum ESPRESSO {version_needed(model, stages.plan.mesh)} or later.")
     neighbours = len(choose_stencil(model.structure.reciprocal, stages.plan.mesh).weights) if blocks else 0
     differences = {
+        "Only the up channel is exported, because the down channel is its image.": stages.whole_plan.spin_flip,
+        "With spinors, kcw.x has only LDA, and its α scatter by about 1e-3.": model.spin.components > 1,
+        "Wannier90 localises the spinors themselves, where minikcw takes them from scalar orbitals.": (
+            model.spin.components > 1 and come_from_scalars(settings.wannier)
+        ),
+        "kcw.x takes the same number of bands in both channels.": (
+            not blocks and len({own.num_bands for own in channels}) > 1
+        ),
         f"This kmesh gives each point {neighbours} neighbours, and Wannier90 3.1 stops at more than "
         f"{_MOST_NEIGHBOURS}. Choose a mesh with more even spacings.": neighbours > _MOST_NEIGHBOURS,
         "Wannier90 has no pseudo-atomic trial orbitals, so hydrogen-like ones stand in: projected blocks will differ "
@@ -89,7 +110,7 @@ def export_qe(
         "ph.x does not refine ε∞. For the same one, set screening.refine_eps = false.": settings.screening.refine_eps,
         'kcw.x stops at second order. For the same levels, set ki.order = "second".': settings.ki.order == "full",
         'kcw.x keeps the upper triangle of the Hamiltonian. For the same empty levels, set ki.hermitian = "upper".': (
-            settings.ki.hermitian == "average" and stages.plan.num_bands > model.num_occupied
+            settings.ki.hermitian == "average" and any(own.num_bands > own.model.num_occupied for own in channels)
         ),
         "kcw.x interpolates plainly. For the same bands between mesh points, set bands.smooth = false.": (
             settings.bands.smooth and path is not None

@@ -78,9 +78,9 @@ class MagnetStages(Stages):
 
     @cached_property
     def given_alphas(self) -> Array | None:
-        alphas, counts = self.plan.settings.screening.alphas, [len(own.orbitals) for own in self.channels]
-        if alphas is None:
+        if (alphas := self.plan.settings.screening.alphas) is None:
             return None
+        counts = [len(own.orbitals) for own in self.channels]
         if len(alphas) not in (sum(counts), counts[0] if self.whole_plan.spin_flip else None):
             raise InputError(
                 f"screening.alphas has {len(alphas)} values for {sum(counts)} orbitals of both spins. Give one each."

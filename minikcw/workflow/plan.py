@@ -103,9 +103,7 @@ class Plan:
 
 
 def structure_of(settings: Settings) -> Structure:
-    given = settings.structure
-    cell, moments = np.array(given.cell_angstrom) / BOHR_ANGSTROM, tuple(given.magnetic_moments or ())
-    return Structure(cell, tuple(given.symbols or ()), np.array(given.fractional), moments)
+    return settings.structure.in_bohr()
 
 
 def formula(structure: Structure) -> str:

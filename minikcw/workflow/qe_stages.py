@@ -1,6 +1,6 @@
 """The stages of one calculation of Quantum ESPRESSO, each recomputed in QE's conventions and held against it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,21 +10,24 @@ from scipy.optimize import linear_sum_assignment
 
 from minikcw.crystal.kmesh import centred
 from minikcw.dft.bands import DEGENERATE, solve_bands
+from minikcw.dft.scf import GroundState
 from minikcw.errors import InputError
 from minikcw.io.qe.chains import Chain, scf_before
-from minikcw.io.qe.folder import KcwRun, QeFolder, WannierRun, distance
+from minikcw.io.qe.folder import KcwRun, PwRun, QeFolder, WannierRun, distance
 from minikcw.io.qe.kcw_input import caveats, read_alphas, screening_keys
 from minikcw.io.qe.keys import PH
 from minikcw.io.qe.outputs import PhOutput, WannierOutput
 from minikcw.io.qe.save import SavedOrbitals, load_orbitals
 from minikcw.io.qe.translate import ground_state_keys
+from minikcw.io.settings import parse_settings
 from minikcw.report.comparison import Row
 from minikcw.report.qe_table import QeTable
 from minikcw.response.dielectric import dielectric_tensor
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, HARTREE_RY, RYDBERG_EV, Array
 from minikcw.wannier.blocks import Block, WannierBlock
 from minikcw.wannier.orbitals import Orbitals, wannier_orbitals
-from minikcw.workflow.plan import make_block
+from minikcw.workflow.plan import make_block, make_plan
+from minikcw.workflow.qe_levels import mixed_like
 from minikcw.workflow.stages import Stages
 
 Levels = list[tuple[Array, Array]]  # k-points, each with its energies
@@ -32,6 +35,7 @@ Levels = list[tuple[Array, Array]]  # k-points, each with its energies
 _AREA = BOHR_ANGSTROM**2
 _MOST_POINTS = 12  # of one run, at which bands are solved for the comparison alone
 _KCW_TIE = 1e-3  # of alat: for kcw.x, images whose distances differ by less share the weight
+_MOST_SCATTER = 0.01  # relative
 _NO_LEVELS = "it lists no results (pw.x lists the levels of many k-points only with verbosity = 'high')."
 
 
@@ -41,6 +45,7 @@ class Ledger:
 
     compared: set[Path] = field(default_factory=set)
     skipped: dict[Path, str] = field(default_factory=dict)  # with the reason
+    ground_states: dict[PwRun, GroundState] = field(default_factory=dict)
 
     def skip(self, reason: str, *paths: Path) -> None:
         self.skipped = dict.fromkeys(paths, reason) | self.skipped
@@ -57,6 +62,12 @@ class Case:
 
     def fractional(self, printed: Levels) -> Levels:
         return [(self.chain.scf.input.fractional_k(k), levels) for k, levels in printed]
+
+    def by_spin(self, printed: Levels) -> Iterator[tuple[Stages, str, Levels]]:
+        """pw.x lists a magnet's levels for one spin, and then for the other."""
+        size = len(printed) // self.stages.model.spin.channels
+        for own in self.stages.channels:
+            yield own, own.model.of_spin, self.fractional(printed[own.model.channel * size :][:size])
 
 
 def _our_levels(stages: Stages, printed: Levels, known: Levels, count: int) -> list[Array | None]:
@@ -76,21 +87,25 @@ def _our_levels(stages: Stages, printed: Levels, known: Levels, count: int) -> l
     return [find(k) for k, _ in printed]
 
 
-def _on_mesh(case: Case) -> Levels:
+def _on_mesh(case: Case, stages: Stages) -> Levels:
     has_mesh = case.chain.kcw or case.chain.wannier
-    return list(zip(case.stages.plan.mesh.points, case.stages.bands.energies, strict=True)) if has_mesh else []
+    return list(zip(stages.plan.mesh.points, stages.bands.energies, strict=True)) if has_mesh else []
 
 
 def _scf(case: Case) -> None:
+    if case.chain.spin and case.chain.scf.output.path in case.ledger.compared:
+        return
     output, verdict, ground = case.chain.scf.output, case.table.verdict, case.stages.ground_state
     for path in case.chain.scf.input.find_pseudos(case.folder.files).values():
         if output.read_another(path):
             verdict.rows.append(Row("scf", f"checksum of {path.name}", case.table.label, None, None, None, 0.0))
             verdict.likely_cause = verdict.likely_cause or f"the pseudopotential {path} is not the file that pw.x read."
     case.table.add("total energy (Ry)", output.energy_without_dispersion, ground.total_energy * HARTREE_RY)
-    printed, known = case.fractional(output.eigenvalues()), [(s.basis.k, s.energies) for s in ground.states]
-    ours = _our_levels(case.stages, printed, known, case.stages.model.num_occupied)
-    case.table.add_levels("occupied levels (eV)", printed, ours)
+    for own, spin, printed in case.by_spin(output.eigenvalues()):
+        known = [(states.basis.k, states.energies) for states in own.ground_state.states]
+        case.table.add_levels(
+            "occupied levels (eV)", printed, _our_levels(own, printed, known, own.model.num_occupied), spin
+        )
     case.ledger.compared.add(output.path)
 
 
@@ -103,9 +118,9 @@ def _one_tensor(case: Case, output: PhOutput) -> None:
         min(inputs, key=lambda file: (distance(file.path, output.path), file.path.stem != output.path.stem)).check_keys(
             PH
         )
-    keys, stages = ground_state_keys(run, case.folder), case.stages
+    keys, stages = ground_state_keys(run, case.folder), case.stages.channels[0]
     if repr(keys) != repr(ground_state_keys(case.chain.scf, case.folder)):  # ph.x often has a finer mesh
-        stages = stages.variant(keys, keep=[])
+        stages = Stages(make_plan(parse_settings(keys)), None, stages.ranks)
     rpa = "RPA dielectric constant" in output.text
     case.table.add("ε∞", theirs, dielectric_tensor(stages.model, stages.ground_state, rpa).tensor)
     case.ledger.compared |= {output.path, run.output.path}
@@ -125,13 +140,14 @@ def _nscf(case: Case) -> None:
     for run in case.chain.levels:
         try:
             run.input.refuse_unsupported()
-            if not (printed := case.fractional(run.output.eigenvalues())):
+            if not run.output.eigenvalues():
                 raise InputError(_NO_LEVELS)
         except InputError as error:
             case.ledger.skip(str(error), run.output.path)
             continue
-        ours = _our_levels(case.stages, printed, _on_mesh(case), run.input.file.get("nbnd", 0) or len(printed[0][1]))
-        case.table.add_levels("eigenvalues (eV)", printed, ours)
+        for own, spin, printed in case.by_spin(run.output.eigenvalues()):
+            ours = _our_levels(own, printed, _on_mesh(case, own), run.input.file.get("nbnd", 0) or len(printed[0][1]))
+            case.table.add_levels("eigenvalues (eV)", printed, ours, spin)
         case.ledger.compared.add(run.output.path)
         if (count := sum(levels is not None for levels in ours)) < len(ours):
             case.table.note(f"{run.output.path} was compared at {count} of its {len(ours)} k-points.")
@@ -188,9 +204,23 @@ def _wannier(case: Case) -> None:
         case.table.add("spread (Å²)", theirs, np.hstack([own.spreads * _AREA for _, own in pairs]))
 
 
+def _degenerate_levels(case: Case) -> None:
+    if case.their_orbitals or not case.chain.is_canonical or case.stages.model.spin.components > 1:
+        return
+    rows = {n: row for run in case.chain.kcw_of("screen")[:1] for n, row in run.outputs[0].screening().items()}
+    if orbitals := mixed_like(
+        case.stages, {n - 1: (row[3] / HARTREE_RY, row[1] / HARTREE_RY) for n, row in rows.items()}
+    ):
+        case.stages.adopt_orbitals(orbitals)
+        case.table.note(
+            "pw.x mixes the orbitals of a degenerate level at random. Ours were mixed to fit its self-Hartree and bare "
+            "terms, so for those orbitals the real check is that of the screened term and α."
+        )
+
+
 def _kcw_keys(case: Case, run: KcwRun) -> dict[str, Any]:
     """The [screening] of one kcw.x run."""
-    context = (run, case.folder, case.chain.scf.input.file.get("nspin", 1), case.stages.model.isolated)
+    context = (run, case.folder, case.chain.has_spin_kernel, case.stages.model.isolated)
     case.table.warn(*caveats(*context))
     return screening_keys(*context)
 
@@ -230,7 +260,7 @@ def _compare_screening(case: Case, stages: Stages, printed: dict[int, Array], co
     for number, row in printed.items():
         theirs[number - 1] = row * [RYDBERG_EV, RYDBERG_EV, 1, RYDBERG_EV]
     for name, column in (("self-Hartree (eV)", 3), ("bare term (eV)", 1), ("screened term (eV)", 0), ("α", 2)):
-        case.table.add(name, theirs[:, column], ours[:, column])
+        case.table.add(name, theirs[:, column], ours[:, column], slack=_scatter(stages, theirs[:, column], printed))
     allowed = [case.table.tolerance(name, 0) for name in ("screened term (eV)", "α")]
     differing = set(1 + np.flatnonzero((np.abs(theirs - ours)[:, [0, 2]] > allowed).any(axis=1)))
     case.table.facts |= {"only copies differ"} if differing and differing <= copied else set()
@@ -240,12 +270,21 @@ def _compare_screening(case: Case, stages: Stages, printed: dict[int, Array], co
         case.table.warn("kcw.x has an α outside (0, 1], so its KI levels are not meaningful.")
 
 
+def _scatter(stages: Stages, theirs: Array, printed: dict[int, Array]) -> float:
+    """With spinors, kcw.x's numbers for equivalent orbitals differ, and can be trusted no further than that."""
+    if stages.model.spin.components == 1:
+        return 0.0
+    known, sets = np.array(list(printed)) - 1, stages.densities.index
+    scatter = max(np.ptp(theirs[known][sets[known] == first]) for first in set(sets[known]))
+    return float(min(scatter, _MOST_SCATTER * np.abs(theirs).max()))
+
+
 def _hamiltonian(case: Case, run: KcwRun) -> None:
     keys, file, output, table = _kcw_keys(case, run), run.input, run.outputs[0], case.table
     read = output.alphas_read()
     if given := case.folder.named("file_alpharef.txt", file.path):
         alphas = np.array(read_alphas(given))
-    elif "screening" in vars(case.stages):
+    elif "screening" in vars(case.stages) and not (len(read) and case.stages.model.spin.components > 1):
         alphas = case.stages.screening.alphas
     else:
         alphas = read if len(read) else np.ones(len(case.stages.orbitals))  # as kcw.x does, with no α to read
@@ -255,6 +294,11 @@ def _hamiltonian(case: Case, run: KcwRun) -> None:
     on_site = file.get("on_site_only", False)
     ki = {"on_site_only": on_site, "empty_potential": on_site or keys["spin_channel"]}
     stages = _with_orbitals(case, {"screening": keys | {"alphas": alphas}, "ki": ki})
+    if len(alphas) != len(stages.orbitals):
+        raise InputError(
+            f"The ham run has {len(alphas)} α for {len(stages.orbitals)} orbitals. Check file_alpharef.txt."
+        )
+    vars(stages)["given_alphas"] = alphas
     interpolator = replace(stages.interpolator, tie=_KCW_TIE * case.chain.scf.input.alat)
 
     def add(name: str, printed: Levels, points: Sequence[Array], which: int) -> None:
@@ -278,7 +322,7 @@ def _hamiltonians(case: Case) -> None:
         _hamiltonian(case, run)
 
 
-STEPS = (_scf, _dielectric, _nscf, _wannier, _screening, _hamiltonians)
+STEPS = (_scf, _dielectric, _nscf, _wannier, _degenerate_levels, _screening, _hamiltonians)
 
 
 def _has_rough_empty_bands(case: Case) -> bool:
@@ -286,8 +330,9 @@ def _has_rough_empty_bands(case: Case) -> bool:
     chain, stages = case.chain, case.stages
     if chain.states or chain.scf.input.file.get("diago_full_acc", False) or "orbitals" not in vars(stages):
         return False
-    printed, count = case.fractional(chain.scf.output.eigenvalues()), stages.orbitals.gauge.shape[1]
-    pairs = zip(printed, _our_levels(stages, printed, _on_mesh(case), count), strict=True)
+    printed = next(levels for own, _, levels in case.by_spin(chain.scf.output.eigenvalues()) if own is stages)
+    count = stages.orbitals.gauge.shape[1]
+    pairs = zip(printed, _our_levels(stages, printed, _on_mesh(case, stages), count), strict=True)
     errors = [np.abs(theirs[:count] - ours[: len(theirs)]).max() for (_, theirs), ours in pairs if ours is not None]
     return max(errors, default=0) > case.table.tolerance("eigenvalues (eV)", 0)
 

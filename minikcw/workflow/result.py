@@ -25,7 +25,10 @@ class Result(Results):
 
     @property
     def stages(self) -> Stages:
-        """The arrays of each stage: `.ground_state`, `.bands`, `.orbitals`, `.densities`, `.hamiltonian`, …"""
+        """The arrays of each stage: `.ground_state`, `.bands`, `.orbitals`, `.densities`, `.hamiltonian`, …
+
+        In a magnet these are of the up spin, and `.channels` has the stages of both.
+        """
         if self._stages is None:
             raise InputError("A result read from a file has no arrays. Run again with the same `out` to load them.")
         return self._stages
@@ -71,20 +74,23 @@ class Result(Results):
         names = "".join("," * (i > 0 and labels[i - 1][0] + 1 == at) + name for i, (at, name) in enumerate(labels))
         path = BandPath(self.input["structure"]["cell_angstrom"], bands.kpoints, bands.special_points, names)
         energies, spectrum = (bands.ki_ev, self.ki) if functional == "ki" else (bands.dft_ev, self.dft)
-        return BandStructure(path, energies[None], reference=spectrum.vbm_ev)
+        spins = [getattr(own.bands, f"{functional}_ev") for own in (self.spins or {}).values()] or [energies]
+        count = min(own.shape[1] for own in spins)  # ASE wants as many bands of each spin
+        return BandStructure(path, np.array([own[:, :count] for own in spins]), reference=spectrum.vbm_ev)
 
     def write_orbitals(self, folder: str | Path, format: str = "cube") -> list[Path]:
         """Each orbital on the supercell, as a "cube" or an "xsf" file."""
         from minikcw.io.orbital_files import write_orbitals
 
-        stages = self.stages
-        return write_orbitals(Path(folder), format, stages.model, stages.bands, stages.orbitals)
+        parts = ((own.model, own.bands, own.orbitals, own.orbital_numbers) for own in self.stages.channels)
+        return [path for part in parts for path in write_orbitals(Path(folder), format, *part)]
 
     def write_wannier90(self, folder: str | Path) -> None:
-        """`_hr.dat`, `_u.mat` and `_centres.xyz` in Wannier90's formats."""
+        """`_hr.dat`, `_u.mat` and `_centres.xyz` in Wannier90's formats. A magnet has a subfolder for each spin."""
         from minikcw.io.wannier90_files import write_wannier90
 
-        write_wannier90(Path(folder), self.stages.interpolator)
+        for own in self.stages.channels:
+            write_wannier90(Path(folder, own.spin if self.spins else ""), own.interpolator)
 
     def save(self, folder: str | Path, painter: Painter | None = None) -> None:
         """Write results.json, and the plot, the report and the exports that `[output]` asks for."""
@@ -92,15 +98,22 @@ class Result(Results):
         write_atomically(folder / "results.json", text := self.to_json())
         files: dict[str, Any] = dict.fromkeys(("dos.dat", "bands.png", "report.html"))
         if self.dos:
-            rows = np.column_stack([self.dos.energies_ev, self.dos.dft_per_ev, self.dos.ki_per_ev]).tolist()
-            lines = (f"{energy:.4f} {dft:.6f} {ki:.6f}\n" for energy, dft, ki in rows)
-            files["dos.dat"] = "# energy_ev dft_per_ev ki_per_ev\n" + "".join(lines)
+            sources = {"": self.dos} | {f"_{name}": own.dos for name, own in (self.spins or {}).items()}
+            columns = {
+                f"{kind}{spin}_per_ev": getattr(dos, f"{kind}_per_ev")
+                for spin, dos in sources.items()
+                for kind in ("dft", "ki")
+            }
+            rows = np.column_stack([self.dos.energies_ev, *columns.values()]).tolist()
+            lines = (f"{energy:.4f} " + " ".join(f"{value:.6f}" for value in values) + "\n" for energy, *values in rows)
+            files["dos.dat"] = f"# energy_ev {' '.join(columns)}\n" + "".join(lines)
         if wanted["report"] and self._can_plot:
             from minikcw.report import html, pictures
 
             files["bands.png"] = (painter and painter(text)) or self._band_png()
-            stages = self._stages
-            images = pictures.orbital_pictures(stages.model, stages.bands, stages.orbitals, self) if stages else {}
+            images: dict[int, bytes] = {}
+            for own in self._stages.channels if self._stages else ():
+                images |= pictures.orbital_pictures(own.model, own.bands, own.orbitals, self, own.orbital_numbers)
             files["report.html"] = html.report(self, files["bands.png"], images)
         for name, content in files.items():
             if content:

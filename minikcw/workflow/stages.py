@@ -67,6 +67,7 @@ class Stages(Steps):
     def adopt_orbitals(self, orbitals: Orbitals) -> None:
         """Use orbitals from elsewhere in place of our own."""
         self.checkpoint.save("orbitals", "adopted", orbitals)
+        vars(self).pop("densities", None)
         vars(self)["orbitals"] = orbitals
 
     @cached_property

@@ -72,7 +72,15 @@ def _check(
     with open_stages(settings, out, workers, with_screening=bool(chain.kcw)) as stages:
         table.scf_accuracy_ry = chain.scf.output.last(r"estimated scf accuracy +<") or 0
         table.has_gradient, table.same_gauge = stages.model.functional.has_gradient, qe_orbitals
-        case = Case(folder, chain, stages, table, ledger, saved if qe_orbitals else None)
+        if out is None:  # a magnet's two chains share it
+            vars(stages)["ground_state"] = ledger.ground_states[chain.scf] = (
+                ledger.ground_states.get(chain.scf) or stages.ground_state
+            )
+        if not (own := [each for each in stages.channels if chain.spin in (None, each.spin)]):
+            raise InputError(
+                f"There are no electrons of spin {chain.spin}, and minikcw has no orbitals for an empty channel."
+            )
+        case = Case(folder, chain, own[0], table, ledger, saved if qe_orbitals else None)
         try:
             for step in STEPS:
                 step(case)

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from minikcw.dft.spin import CHANNEL_NAMES
 from minikcw.errors import InputError
 from minikcw.io.qe.folder import KcwRun, PwRun, QeFolder, WannierRun, distance
 from minikcw.io.qe.namelist import NamelistFile
 from minikcw.io.qe.pw_input import PwInput
+from minikcw.io.qe.pw_spin import has_spinors
 from minikcw.io.qe.sampling import sampled_points
 
 Mesh = tuple[int, ...]
@@ -23,6 +25,15 @@ class Chain:
     levels: list[PwRun] = field(default_factory=list)  # nscf and bands runs
     wannier: list[WannierRun] = field(default_factory=list)  # from the lowest bands up
     kcw: list[KcwRun] = field(default_factory=list)
+    spin: str | None = None  # a magnet has a chain for each
+
+    @property
+    def has_spin_kernel(self) -> bool:
+        """Whether kcw.x's kernel has a part for the spin. With spinors that takes a starting magnetisation."""
+        file = self.scf.input.file
+        if not has_spinors(file):
+            return file.get("nspin", 1) == 2
+        return any(value for key, value in file.namelists["system"].items() if key.startswith("starting_magnetization"))
 
     @property
     def is_canonical(self) -> bool:
@@ -62,14 +73,22 @@ def _covers(pw: PwInput, mesh: Mesh) -> bool:
         return False
 
 
-def _chain_for(folder: QeFolder, prefix: str | None, mesh: Mesh, near: Path) -> Chain | None:
+def _chain_for(folder: QeFolder, prefix: str | None, mesh: Mesh, near: Path, spin_down: bool) -> Chain | None:
     """Several SCFs may share a prefix, so the way leads through the nscf run on this mesh."""
     inputs = [pw for pw in folder.pw_inputs if pw.calculation in ("nscf", "bands") and prefix in (None, pw.prefix)]
     were_run = [run.input for run in folder.pw_runs]
     inputs = [pw for pw in inputs if _covers(pw, mesh)]
     states = min(inputs, key=lambda pw: (pw not in were_run, distance(pw.file.path, near)), default=None)
     scf = scf_before(folder, states.prefix, states.file.path) if states else scf_before(folder, prefix, near)
-    return Chain(scf, mesh, states) if scf else None
+    if scf is None:
+        return None
+    return Chain(scf, mesh, states, spin=CHANNEL_NAMES[spin_down] if scf.output.magnetisation.is_magnetic else None)
+
+
+def _is_down(folder: QeFolder, run: WannierRun) -> bool:
+    """It is pw2wannier90.x that picks the states."""
+    feeder = pw2wannier_input(folder, run)
+    return feeder.word("spin_component", "up") == "down" if feeder else run.input.spin_down
 
 
 def _read_by(kcw: KcwRun, near: Path, runs: Sequence[WannierRun]) -> list[WannierRun]:
@@ -89,7 +108,7 @@ def _read_by(kcw: KcwRun, near: Path, runs: Sequence[WannierRun]) -> list[Wannie
 
 
 def _same_start(first: Chain, second: Chain) -> bool:
-    return first.scf is second.scf and first.mesh == second.mesh
+    return first.scf is second.scf and (first.mesh, first.spin) == (second.mesh, second.spin)
 
 
 def _orbitals_of(run: KcwRun) -> tuple[str, int] | None:
@@ -102,24 +121,27 @@ def _orbitals_of(run: KcwRun) -> tuple[str, int] | None:
 def find_chains(folder: QeFolder) -> list[Chain]:
     """Those that go furthest come first."""
     chains: list[Chain] = []
-    for kcw in sorted(folder.kcw_runs, key=lambda run: (run.calculation != "screen", not run.outputs)):
+    for kcw in sorted(folder.kcw_runs, key=lambda run: (run.calculation != "screen", not run.outputs, run.spin_down)):
         if (
             kcw.outputs
             and kcw.calculation != "wann2kcw"
-            and (new := _chain_for(folder, kcw.prefix, kcw.mesh, kcw.path))
+            and (new := _chain_for(folder, kcw.prefix, kcw.mesh, kcw.path, kcw.spin_down))
         ):
             same = [old for old in chains if _same_start(old, new) and _orbitals_of(old.kcw[0]) == _orbitals_of(kcw)]
             chains += [new] * (not same)
             (same or [new])[0].kcw.append(kcw)
     for chain in chains:
         near = chain.states.file.path if chain.states else chain.kcw[0].path
-        chain.wannier = [] if chain.is_canonical else _read_by(chain.kcw[0], near, folder.wannier_runs)
+        runs = [run for run in folder.wannier_runs if chain.spin in (None, CHANNEL_NAMES[_is_down(folder, run)])]
+        chain.wannier = [] if chain.is_canonical else _read_by(chain.kcw[0], near, runs)
 
     # Beside kcw.x's own, a Wannier90 run on the same mesh mostly interpolates KI levels, so it cannot be recomputed.
     with_kcw, taken = list(chains), [run for chain in chains for run in chain.wannier]
     for run in sorted(folder.wannier_runs, key=lambda run: run.input.block["bands"]):
         feeder = pw2wannier_input(folder, run)
-        new = _chain_for(folder, feeder.text("prefix", "pwscf") if feeder else None, run.input.mesh, run.path)
+        new = _chain_for(
+            folder, feeder.text("prefix", "pwscf") if feeder else None, run.input.mesh, run.path, _is_down(folder, run)
+        )
         if run.outputs and run not in taken and new and not any(_same_start(old, new) for old in with_kcw):
             same = [old for old in chains if _same_start(old, new)]
             chains += [new] * (not same)

@@ -62,6 +62,10 @@ class KcwRun:
         return self.input.text("prefix", "pwscf")
 
     @property
+    def spin_down(self) -> bool:
+        return self.input.get("spin_component", 1) == 2
+
+    @property
     def mesh(self) -> tuple[int, ...]:
         return _kcw_mesh(self.input)
 
@@ -178,7 +182,8 @@ def _kcw_fit(file: NamelistFile, output: KcwOutput) -> list[bool] | None:
     if output.calculation != file.word("calculation", "") or mesh not in ((), _kcw_mesh(file)):
         return None
     flags = {key: re.search(rf"# {key} += +([TF])", output.text) for key in ("kcw_at_ks", "l_vcut", "lrpa")}
-    return [(found[1] == "T") == file.get(key, key == "kcw_at_ks") for key, found in flags.items() if found]
+    agreed = [(found[1] == "T") == file.get(key, key == "kcw_at_ks") for key, found in flags.items() if found]
+    return [*agreed, output.integers("# spin_component +=") in ((), (file.get("spin_component", 1),))]
 
 
 def scan(path: Path) -> QeFolder:

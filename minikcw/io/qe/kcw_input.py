@@ -27,12 +27,12 @@ def dielectric_used(run: KcwRun, folder: QeFolder) -> Array | None:
     return np.eye(3) * file.get("eps_inf", 1.0) if file.get("eps_inf", 1.0) != 1 else None
 
 
-def screening_keys(run: KcwRun, folder: QeFolder, nspin: int, isolated: bool) -> dict[str, Any]:
+def screening_keys(run: KcwRun, folder: QeFolder, has_spin_kernel: bool, isolated: bool) -> dict[str, Any]:
     file = run.input
     file.check_keys(KCW)
     if (file.word("assume_isolated", "none") != "none") != isolated:
         raise file.unsupported("an assume_isolated that differs from pw.x's", "two kinds of boundary conditions")
-    keys = {"rpa": file.get("lrpa", False), "spin_channel": nspin == 2, "coulomb": "none", "eps_inf": None}
+    keys = {"rpa": file.get("lrpa", False), "spin_channel": has_spin_kernel, "coulomb": "none", "eps_inf": None}
     if isolated:
         keys["coulomb"] = "martyna-tuckerman"
     elif file.get("l_vcut", False):
@@ -41,13 +41,14 @@ def screening_keys(run: KcwRun, folder: QeFolder, nspin: int, isolated: bool) ->
     return keys
 
 
-def caveats(run: KcwRun, folder: QeFolder, nspin: int, isolated: bool) -> Iterator[str]:
+def caveats(run: KcwRun, folder: QeFolder, has_spin_kernel: bool, isolated: bool) -> Iterator[str]:
     """Settings that we follow for the comparison, and that make kcw.x's result differ from the method's."""
     file = run.input
-    if nspin == 1:
+    if not has_spin_kernel:
         yield (
-            "nspin = 1 drops the spin channel of the kernel, which changes α, and kcw.x 7.5 then also leaves out the "
-            "empty orbitals' potential, which spoils the gap. Run pw.x with nspin = 2."
+            "nspin = 1, like noncolin without a starting_magnetization, drops the spin channel of the kernel, which "
+            "changes α, and kcw.x 7.5 then also leaves out the empty orbitals' potential, which spoils the gap. Run "
+            "pw.x with nspin = 2, or with a small starting value."
         )
     if not isolated and not file.get("l_vcut", False):
         yield "l_vcut is off, so the Coulomb terms converge only slowly with the mesh. Set l_vcut and eps_inf."

@@ -81,18 +81,16 @@ PW = {
     ),
     "system": Keys(
         "ibrav celldm a b c cosab cosac cosbc nat ntyp nbnd ecutwfc ecutrho nspin nr[123] tot_magnetization "
-        "starting_magnetization occupations input_dft assume_isolated nosym vdw_corr",
+        "starting_magnetization occupations input_dft assume_isolated nosym vdw_corr tot_charge noncolin lspinorb",
         "nr[123][sb] smearing degauss noinv nosym_evc no_t_rev force_symmorphic use_all_frac starting_charge report "
         "starting_spin_angle one_atom_occupations la2f spline_ps q2sigma ecfixed ace ecutfock nqx[123] ecutvcut "
         "exxdiv_treatment x_gamma_extrapolation localization_thr u_projection_type edir emaxpos eopreg eamp angle[12] "
         "lambda esm_* gcscf_* london* dftd3_* xdm* ts_vdw_econv_thr ts_vdw_isolated uniqueb origin_choice rhombohedral "
         "zgate relaxz block_* *_cond dmft_prefix",
         {
-            "lspinorb": "spin–orbit coupling",
-            "noncolin": "non-collinear spins (spin–orbit coupling or magnetism)",
             "lda_plus_u* hubbard_* dmft": "a Hubbard U",
-            "constrained_magnetization fixed_magnetization": "magnetism",
-            "tot_charge lgcscf": "a charged cell",
+            "constrained_magnetization fixed_magnetization": "a penalty on the moments",
+            "lgcscf": "a fixed chemical potential",
             "space_group": "positions generated from a space group",
             "exx_fraction screening_parameter": "a hybrid functional",
             "ts_vdw": "a self-consistent van der Waals potential",
@@ -167,7 +165,7 @@ PW2WANNIER90 = {
 
 WANNIER90 = Keys(
     "num_wann num_bands exclude_bands mp_grid num_iter dis_num_iter dis_win_m?? dis_froz_m?? spin conv_noise_amp "
-    "unit_cell_cart atoms_frac atoms_cart projections kpoints",
+    "unit_cell_cart atoms_frac atoms_cart projections kpoints spinors",
     "conv_tol conv_window conv_noise_num dis_conv_* dis_mix_ratio guiding_centres num_*_cycles num_no_guide_iter "
     "num_cg_steps trial_step fixed_step precond iprint timing_level *_unit optimisation postproc_setup calc_only_a "
     "restart *_formatted gamma_only search_shells kmesh_tol use_ws_distance ws_* translat* write_* *_plot* bands_* "
@@ -176,7 +174,6 @@ WANNIER90 = Keys(
     "adpt_smr* smr_* dos* berry* kubo_* kpath* kslice* boltz* gyrotropic* geninterp* shc_* sc_* spin_* transl_inv "
     "use_degen_pert degen_thr wanint_kpoint_file",
     {
-        "spinors": "spin–orbit coupling",
         "auto_projections use_bloch_phases select_projections": "another start than the listed projections",
         "site_symmetry": "symmetry-adapted orbitals",
         "slwf_num slwf_constrain use_ss_functional": "another measure of the spread",

@@ -16,7 +16,7 @@ from minikcw.io.symbols import element_of
 from minikcw.units import BOHR_ANGSTROM, Array
 
 _LENGTHS = {"angstrom": 1.0, "ang": 1.0, "bohr": BOHR_ANGSTROM}
-_LIBRARY = r"pseudodojo/0\.4(?:\.1)?/(lda|pbe|pbesol)/sr/standard(?:/upf)?|pseudo_dojo_standard(?:_v0\.4.*)?"
+_LIBRARY = r"pseudodojo/0\.4(?:\.1)?/(lda|pbe|pbesol)/[sf]r/standard(?:/upf)?|pseudo_dojo_standard(?:_v0\.4.*)?"
 _PROJECTION_FIELDS = {
     "site": "", "fsite": "f=", "fractional_site": "f=", "csite": "c=", "cartesian_site": "c=", "ang_mtm": "",
     "zaxis": "z=", "z_axis": "z=", "xaxis": "x=", "x_axis": "x=", "radial": "r=", "zona": "zona=", "z_on_a": "zona=",
@@ -92,6 +92,8 @@ def read_pseudopotentials(layout: Layout) -> dict[str, Any]:
             f"{what} is not bundled. Use PseudoDojo/0.4/LDA/SR/standard/upf or its PBE or PBEsol twin, or name a "
             "folder of UPF files in pseudo_directory"
         )
+    if ("/fr/" in library.lower()) != layout.block("pw").get("lspinorb", False):
+        raise layout.error("lspinorb and a fully relativistic pseudo_library go together. Give both, or neither")
     return {"functional": known[1] or functional, "pseudo_files": {}}
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from minikcw import progress
+from minikcw.dft.spin import CHANNEL_NAMES, CLOSED_SHELL, SPINORS, Spin
 from minikcw.io.pseudo_table import load_pseudopotentials
 from minikcw.io.qe.kcw_input import read_alphas
 from minikcw.io.qe.keys import Keys, is_off
@@ -13,6 +14,7 @@ from minikcw.io.qe.koopmans_atoms import projection_line, read_atoms, read_pseud
 from minikcw.io.qe.koopmans_layout import Layout, check_keys, check_w90, read_layout, table_of
 from minikcw.io.qe.namelist import NamelistFile
 from minikcw.io.qe.pw_input import PwInput
+from minikcw.io.qe.pw_spin import has_spinors
 from minikcw.io.qe.win import WINDOW_KEYS, with_places
 from minikcw.io.text import parse_json, read_text
 from minikcw.wannier.projections import count_orbitals
@@ -31,13 +33,28 @@ def read_koopmans_json(path: Path) -> dict[str, Any]:
     structure, labels, periodic = read_atoms(layout)
     dft = read_pseudopotentials(layout)
     folder = None if dft.get("pseudo_dir") is None else Path(dft["pseudo_dir"])
-    pseudos = load_pseudopotentials(structure["symbols"], dft["functional"], folder, dft["pseudo_files"])
+    pseudos = load_pseudopotentials(
+        structure["symbols"], dft["functional"], folder, dft["pseudo_files"], has_spinors(pw.file)
+    )
     pw.check_functional(pseudo.functional for pseudo in pseudos.values())
-    occupied = round(sum(pseudos[symbol].valence for symbol in structure["symbols"]) / 2)
+    spin = pw.spin(structure["symbols"], [list(dict.fromkeys(labels)).index(label) + 1 for label in labels], pseudos)
+    if not is_off(workflow.namelists["system"].get("spin")) and not spin["dft"]:
+        raise layout.error("spin needs tot_magnetization, starting_magnetization or lspinorb for pw.x. Add that")
+    structure, dft = structure | spin["structure"], dft | spin["dft"]
+    electrons = round(sum(pseudos[symbol].valence for symbol in structure["symbols"])) - structure.get("charge", 0)
     mesh, sampling = _meshes(layout)
     dft |= pw.grids() | sampling | {"num_bands": pw.file.get("nbnd", 0) or None}
 
-    wannier, count = _orbitals(layout, structure, labels, occupied, dft["num_bands"])
+    total = dft.get("total_magnetization", 1 if electrons % 2 else None)
+    kind = SPINORS if has_spinors(pw.file) else CLOSED_SHELL if total is None else Spin(2, 1, total)
+    wannier, counts = {"blocks": list[Any]()}, []
+    for channel in range(kind.channels):
+        name = CHANNEL_NAMES[channel] if kind.channels > 1 else None
+        own, count = _orbitals(
+            layout, structure, labels, kind.occupied(electrons, channel), dft["num_bands"], name, kind
+        )
+        wannier |= own | {"blocks": wannier["blocks"] + [block | {"spin": name} for block in own.get("blocks", [])]}
+        counts.append(count)
     if is_whole:
         progress.note('minikcw does a ΔSCF input with ki.order = "full", and keeps the orbitals as they start.')
     if not all(is_off(value) for key, value in layout.tables["workflow"].items() if "group" in key):
@@ -50,7 +67,7 @@ def read_koopmans_json(path: Path) -> dict[str, Any]:
         "structure": structure,
         "dft": dft,
         "wannier": wannier,
-        "screening": screening | {"alphas": _given_alphas(layout, count)},
+        "screening": screening | {"alphas": _given_alphas(layout, counts)},
         "ki": {"order": "full"} if is_whole else {"hermitian": "upper", "on_site_only": kcw.get("on_site_only", False)},
         "bands": {"path": layout.tables["kpoints"].get("path") if periodic else None},
     }
@@ -60,8 +77,11 @@ def _pw_input(layout: Layout, is_whole: bool) -> PwInput:
     """With DFPT, kcp.x's cutoffs reach no calculation, but the package takes its bands and its spins from there."""
     shared = ("nbnd", "tot_", "starting_magnetization", *["ecutwfc", "ecutrho"] * is_whole)
     values = {key: value for key, value in layout.tables["kcp"].items() if key.startswith(shared)} | layout.tables["pw"]
-    is_magnetic = any("magnetization" in key and not is_off(value) for key, value in values.items())
-    pw = PwInput(NamelistFile(layout.path, {"system": values | {"nspin": 2} if is_magnetic else values}, {}))
+    if any("magnetization" in key and not is_off(value) for key, value in values.items()):
+        values = {"tot_magnetization": 0} | values | {"nspin": 2}
+    if values.get("tot_charge") and not read_atoms(layout)[2]:
+        values["assume_isolated"] = "mt"
+    pw = PwInput(NamelistFile(layout.path, {"system": values}, {}))
     pw.refuse_unsupported()
     return pw
 
@@ -106,24 +126,37 @@ def _coulomb(layout: Layout, pw: PwInput, periodic: bool, is_whole: bool) -> dic
     return {"coulomb": "gygi-baldereschi", "eps_inf": None if eps == "auto" else eps}
 
 
-def _given_alphas(layout: Layout, count: int) -> list[Any] | None:
-    workflow = layout.block("workflow")
+def _given_alphas(layout: Layout, counts: list[int]) -> list[Any] | None:
+    workflow, count = layout.block("workflow"), sum(counts)
     if workflow.get("calculate_alpha", True):
         return None
     if workflow.get("alpha_from_file", False):
+        if len(counts) > 1:
+            raise layout.error("a magnet's α are not read from files. List them in alpha_guess, for each spin")
         first, second = (layout.path.with_name(f"file_alpharef{ending}.txt") for ending in ("", "_empty"))
         parts = [read_alphas(first), read_alphas(second) if second.exists() else []]
         has_both_spins = sum(map(len, parts)) == 2 * count  # as kcp.x writes them
         return [alpha for part in parts for alpha in part[: len(part) // (1 + has_both_spins)]]
     guess = layout.tables["workflow"].get("alpha_guess", 0.6)
-    guess = guess[0] if isinstance(guess, list) and len(guess) == 1 else guess  # a list for each spin
+    if isinstance(guess, list) and len(guess) == len(counts):  # an entry for each spin
+        return [alpha for own, n in zip(guess, counts, strict=True) for alpha in _one_each(own, n)]
+    return _one_each(guess, count)
+
+
+def _one_each(guess: Any, count: int) -> list[Any]:
     return guess if isinstance(guess, list) and len(guess) != 1 else np.ravel(guess).tolist() * count
 
 
 def _orbitals(
-    layout: Layout, structure: dict[str, Any], labels: list[str], occupied: int, num_bands: int | None
+    layout: Layout,
+    structure: dict[str, Any],
+    labels: list[str],
+    occupied: int,
+    num_bands: int | None,
+    name: str | None,
+    spin: Spin,
 ) -> tuple[dict[str, Any], int]:
-    """The keys of [wannier], and the number of orbitals."""
+    """The keys of [wannier] and the number of orbitals, for the channel of this name."""
     workflow = layout.block("workflow")
     kind = workflow.word("init_orbitals", "pz")
     kinds = [kind, workflow.word("init_empty_orbitals", "same").replace("same", kind)]
@@ -138,10 +171,10 @@ def _orbitals(
     # An element's name stands for all its atoms, and a label such as Fe1 for its own.
     tagged = [(label, x) for label, x in zip(labels, structure["fractional"], strict=True) if not label.isalpha()]
     blocks: list[dict[str, Any]] = []
-    last, (options, listed) = 0, _projections(layout)
+    last, (options, listed) = 0, _projections(layout, name)
     for entries in listed:
         lines = with_places([projection_line(entry, layout) for entry in entries], tagged)
-        first, last = last + 1, last + count_orbitals(lines, structure["symbols"])
+        first, last = last + 1, last + spin.components * count_orbitals(lines, structure["symbols"])
         own = options[first > occupied]
         localize = kinds[first > occupied] == "mlwfs" and own.get("num_iter") != 0
         blocks.append({"bands": (first, last), "projections": lines, "localize": localize})
@@ -156,12 +189,17 @@ def _orbitals(
     return {"orbitals": "wannier", "absolute_windows": True, "blocks": blocks}, last
 
 
-def _projections(layout: Layout) -> tuple[list[dict[str, Any]], list[list[Any]]]:
+def _projections(layout: Layout, name: str | None) -> tuple[list[dict[str, Any]], list[list[Any]]]:
     """Wannier90's keys for the occupied and the empty blocks, and the projections of each block.
 
     Early versions had a sub-block for either kind, and one flat list of projections then served both.
     """
     w90 = layout.tables["w90"]
+    if name is None and {"up", "down"} & set(w90):
+        raise layout.error("w90.up and w90.down are for a magnet. Give tot_magnetization or starting_magnetization")
+    if name:
+        check_w90(f"w90.{name}", of_spin := table_of(w90.get(name, {}), f"w90.{name}", layout.path), layout.path)
+        w90 = w90 | of_spin
     options = [table_of(w90.get(kind, {}), f"w90.{kind}", layout.path) for kind in ("occ", "emp")]
     for kind, own in zip(("occ", "emp"), options, strict=True):
         check_w90(f"w90.{kind}", own, layout.path)

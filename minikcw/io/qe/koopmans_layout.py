@@ -20,11 +20,10 @@ _TABLES = {
     "workflow": Keys(
         "task functional method base_functional calculate_alpha pseudo_library pseudo_directory init_orbitals "
         "init_empty_orbitals gb_correction mp_correction mt_correction eps_inf alpha_guess alpha_from_file "
-        "dfpt_coarse_grid orbital_groups* group_orbitals_* auto_projections",
+        "dfpt_coarse_grid orbital_groups* group_orbitals_* auto_projections spin_polarized spin",
         "frozen_orbitals calculate_bands fix_spin_contamination npool alpha_numsteps n_max_sc_steps alpha_conv_thr "
         "alpha_mixing eps_cavity from_scratch keep_tmpdirs convergence_* initialize_with_smearing max_time wait_time",
         {
-            "spin_polarized spin": "magnetism or spin–orbit coupling",
             "converge": "a series of runs (see minikcw converge)",
             "block_wannierization_threshold": "blocks that are split again",
         },
@@ -36,9 +35,9 @@ _TABLES = {
     "kcw": keys.union(keys.KCW),
     "w90": keys.WANNIER90
     | Keys(
-        "occ emp projections_blocks",
+        "occ emp up down projections_blocks",
         "bands_point_num",
-        {"exclude_bands": "occupied bands without orbitals", "up down": "magnetism"},
+        {"exclude_bands": "occupied bands without orbitals"},
     ),
     "ph": keys.PH["inputph"],
     "pw2wannier": keys.PW2WANNIER90["inputpp"],

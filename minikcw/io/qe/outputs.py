@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from minikcw.errors import InputError
+from minikcw.io.qe.pw_spin import FinalMagnetisation
 from minikcw.io.text import decode, read_bytes
 from minikcw.units import BOHR_ANGSTROM, Array
 
@@ -65,6 +66,10 @@ class PwOutput(Output):
         """The final total energy, less the terms that depend on the atoms alone."""
         dispersion = self.last(r"(?:Dispersion(?: XDM)? Correction|DFT-D3 Dispersion) +=") or 0
         return None if (total := self.last(r"! +total energy +=")) is None else total - dispersion
+
+    @property
+    def magnetisation(self) -> FinalMagnetisation:
+        return FinalMagnetisation(*(self.last(rf"{kind} magnetization +=") or 0.0 for kind in ("total", "absolute")))
 
     @property
     def fft_grid(self) -> list[int] | None:

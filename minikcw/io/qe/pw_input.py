@@ -4,7 +4,7 @@ import ast
 import operator
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,11 +15,13 @@ import numpy as np
 
 from minikcw import limits, progress
 from minikcw.crystal.symmetry import lattice_group
+from minikcw.dft.pseudopotential import Pseudopotential
 from minikcw.errors import InputError
 from minikcw.io import fortran
 from minikcw.io.qe.bravais import bravais_cell
 from minikcw.io.qe.keys import PW
 from minikcw.io.qe.namelist import Card, NamelistFile, read_namelists
+from minikcw.io.qe.pw_spin import FinalMagnetisation, has_spinors, spin_keys
 from minikcw.io.qe.sampling import maps_onto_itself, sampled_points
 from minikcw.io.symbols import element_of
 from minikcw.io.upf import functional_key, read_upf
@@ -179,7 +181,7 @@ class PwInput:
         return {"scf_kpoints": rows[rows[:, 3] > 0].tolist()}
 
     def refuse_unsupported(self) -> None:
-        file, system = self.file, self.file.namelists.get("system", {})
+        file = self.file
         if re.search(_HYBRIDS, wanted := file.word("input_dft", "none")):
             raise file.unsupported(f"input_dft = {wanted[:20]!r}", "a hybrid functional")
         file.check_keys(PW)
@@ -191,10 +193,10 @@ class PwInput:
             raise file.unsupported(f"vdw_corr = {wanted[:20]!r}", "a self-consistent van der Waals potential")
         if "hubbard" in file.cards:
             raise file.unsupported("the HUBBARD card", "a Hubbard U")
-        moments = {np.sign(file.get(key, 0.0)) for key in system if key.startswith("starting_magnetization")} - {0}
-        free = moments and ("tot_magnetization" not in system or len(moments) > 1)
-        if file.get("nspin", 1) > 2 or (file.get("nspin", 1) == 2 and (file.get("tot_magnetization", 0.0) or free)):
-            raise file.unsupported("nspin with a magnetization other than tot_magnetization = 0", "magnetism")
+        if file.get("nspin", 1) > 2 and not has_spinors(file):
+            raise file.error("nspin is 1 or 2. For spinors set noncolin")
+        if file.get("tot_charge", 0.0) and not self.isolated:
+            raise file.unsupported("tot_charge without assume_isolated = 'mt'", "a charged cell")
         if file.word("occupations", "fixed") == "from_input":
             raise file.unsupported("occupations = 'from_input'", "occupations set by hand")
         if not self.isolated and file.word("assume_isolated", "none") != "none":
@@ -231,16 +233,43 @@ class PwInput:
             dft["fft_grid"] = grid
         return dft
 
-    def settings(self, elsewhere: Sequence[Path] = ()) -> dict[str, Any]:
+    def _species(self) -> list[int]:
+        """Each atom's number in ATOMIC_SPECIES."""
+        with self._card("atomic_species") as card:
+            labels = [row[0].lower() for row in card.rows]
+        names = [row[0].lower() for row in self.file.cards["atomic_positions"].rows[: self.file.get("nat", 0)]]
+        return [labels.index(name) + 1 if name in labels else 0 for name in names]
+
+    def spin(
+        self,
+        symbols: Sequence[str],
+        species: Sequence[int],
+        pseudos: Mapping[str, Pseudopotential],
+        final: FinalMagnetisation | None = None,
+    ) -> dict[str, dict[str, Any]]:
+        if (
+            self.file.get("noncolin", False)
+            and not self.file.get("lspinorb", False)
+            and any(p.is_relativistic for p in pseudos.values())
+        ):
+            raise self.file.unsupported(
+                "noncolin without lspinorb", "fully relativistic pseudopotentials that are averaged"
+            )
+        return spin_keys(self.file, species, [pseudos[symbol].valence for symbol in symbols], final)
+
+    def settings(self, elsewhere: Sequence[Path] = (), final: FinalMagnetisation | None = None) -> dict[str, Any]:
         """The same ground state, in the keys of our input."""
         file = self.file
         self.refuse_unsupported()
         structure, pseudos = self.structure(), self.find_pseudos(elsewhere)
         if not file.get("ecutwfc", 0.0):
             raise file.error("ecutwfc is missing. Add it")
-        if file.word("input_dft", "none") != "none":
-            self.check_functional(read_upf(path).functional for path in pseudos.values())
-        dft = self.grids() | {"pseudo_files": {symbol: str(path) for symbol, path in pseudos.items()}}
+        read = {symbol: read_upf(path) for symbol, path in pseudos.items()}
+        self.check_functional(pseudo.functional for pseudo in read.values())
+        if missing := set(structure["symbols"]) - set(read):
+            raise file.error(f"ATOMIC_SPECIES has no {min(missing)}. Add it")
+        spin = self.spin(structure["symbols"], self._species(), read, final)
+        dft = self.grids() | spin["dft"] | {"pseudo_files": {symbol: str(path) for symbol, path in pseudos.items()}}
         if self.calculation != "scf":
             progress.note(
                 f"{file.path.name} is not an SCF input: its atoms are taken as given, and its k-points not at all."
@@ -250,7 +279,7 @@ class PwInput:
             if file.get("nosym", False):
                 self._refuse_unsymmetric(sampling)
         return {
-            "structure": structure,
+            "structure": structure | spin["structure"],
             "dft": dft,
             "screening": {"coulomb": "martyna-tuckerman" if self.isolated else None},
         }

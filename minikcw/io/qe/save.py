@@ -55,15 +55,17 @@ def read_wavefunctions(path: Path, reciprocal: Array) -> tuple[PlaneWaves, Array
     """One wfc*.dat: records of (k, spin, Γ trick), the sizes, the reciprocal cell, Miller indices, and each band."""
     with FortranFile(path) as file:
         _, k, _, half_sphere, _ = file.read_record("i4", "(3,)f8", "i4", "i4", "f8")
-        count = file.read_ints()[3]
+        components, count = file.read_ints()[2:4]
         file.read_reals()
         miller = file.read_ints().reshape(-1, 3)
         coefficients = np.array([file.read_record(complex) for _ in range(count)]).T
+    if components == 2:  # all of the up component comes first
+        miller, coefficients = np.repeat(miller, 2, axis=0), np.hstack(np.split(coefficients, 2)).reshape(-1, count)
     if half_sphere[0]:
         miller, coefficients = np.vstack([miller, -miller[1:]]), np.vstack([coefficients, coefficients[1:].conj()])
     if np.abs(miller).max() > 500 or len(miller) != len(coefficients):
         raise ValueError("its Miller indices make no sense")
-    return PlaneWaves(reciprocal, k.ravel() @ np.linalg.inv(reciprocal), miller), coefficients
+    return PlaneWaves(reciprocal, k.ravel() @ np.linalg.inv(reciprocal), miller, int(components)), coefficients
 
 
 def read_u_matrices(path: Path) -> tuple[Array, Array]:

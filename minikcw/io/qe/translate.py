@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
-from minikcw.crystal.structure import Structure
 from minikcw.errors import InputError
 from minikcw.io.qe.chains import Chain, pw2wannier_input
 from minikcw.io.qe.folder import PwRun, QeFolder
@@ -12,7 +9,6 @@ from minikcw.io.qe.kcw_input import screening_keys
 from minikcw.io.qe.keys import PW2WANNIER90
 from minikcw.io.qe.sampling import as_pw_sums
 from minikcw.io.settings import merged, parse_settings
-from minikcw.units import BOHR_ANGSTROM
 
 
 def ground_state_keys(run: PwRun, folder: QeFolder) -> dict[str, Any]:
@@ -22,15 +18,16 @@ def ground_state_keys(run: PwRun, folder: QeFolder) -> dict[str, Any]:
         raise InputError(f"{output.path} has no final energy: pw.x did not finish or did not converge. Run it again.")
     if abs(output.last(r"smearing contrib\. \(-TS\) +=") or 0) > 1e-5:
         raise file.unsupported("smearing", "fractional occupations (a metal, or a degauss that spans the gap)")
-    if (output.last(r"absolute magnetization +=") or 0) > 0.005:
-        raise file.unsupported("nspin = 2 with a magnetic ground state", "magnetism")
     defaults = dict.fromkeys(("scf_kmesh", "scf_kshift", "scf_kpoints", "ecutrho_ry")) | {"scf_stars": True}
-    keys = merged({"dft": defaults, "shortcuts": {"symmetry": True}}, run.input.settings(folder.files))
+    defaults |= {"total_magnetization": None, "spin_orbit": False}
+    neutral = {
+        "structure": dict.fromkeys(("magnetic_moments", "charge")),
+        "dft": defaults,
+        "shortcuts": {"symmetry": True},
+    }
+    keys = merged(neutral, run.input.settings(folder.files, output.magnetisation))
     given = parse_settings(keys, str(file.path)).structure
-    cell = np.array(given.cell_angstrom) / BOHR_ANGSTROM
-    keys = merged(
-        keys, as_pw_sums(Structure(cell, tuple(given.symbols or ()), np.array(given.fractional)), keys["dft"])
-    )
+    keys = merged(keys, as_pw_sums(given.in_bohr(), keys["dft"]))
     return merged(keys, {"dft": {"fft_grid": output.fft_grid}})
 
 
@@ -50,12 +47,12 @@ def run_settings(chain: Chain, folder: QeFolder, qe_orbitals: bool) -> dict[str,
     wannier: dict[str, Any] = {"orbitals": "canonical"}
     num_bands = (chain.states or main).file.get("nbnd", 0) * bool(chain.kcw or chain.wannier)
     for run in reversed(chain.kcw):
-        settings["screening"] = screening_keys(run, folder, main.file.get("nspin", 1), main.isolated)
+        settings["screening"] = screening_keys(run, folder, chain.has_spin_kernel, main.isolated)
     if (chain.kcw or chain.wannier) and not chain.is_canonical:
         wannier = {"orbitals": "wannier", "absolute_windows": True}
         if not qe_orbitals:
             _refuse_unsupported_blocks(chain, folder)
-            wannier["blocks"] = [run.input.block for run in chain.wannier if chain.kcw]
+            wannier["blocks"] = [run.input.block | {"spin": chain.spin} for run in chain.wannier if chain.kcw]
             num_bands = max([num_bands, *(run.input.block["bands"][1] for run in chain.wannier)])
     settings["dft"]["num_bands"] = num_bands or None
     return settings | {"wannier": wannier}

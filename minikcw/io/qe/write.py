@@ -4,14 +4,17 @@ Every file has a fixed name, so no text from the user reaches the script.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from minikcw.crystal.kmesh import KMesh
+from minikcw.crystal.pauli import PAULI
 from minikcw.crystal.symmetry import lattice_group
 from minikcw.dft.model import Model
+from minikcw.dft.spin import CHANNEL_NAMES
 from minikcw.io.settings import Settings
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
 from minikcw.wannier.blocks import Block
@@ -23,6 +26,7 @@ _SCRIPT = """#!/bin/sh
 # To run in parallel: LAUNCH="mpirun -n 4" POOLS="-nk 4" sh run.sh
 set -e
 cd "$(dirname "$0")"
+here=$PWD
 run() { echo "$2"; $LAUNCH "$1" $3 -in "$2.in" > "$2.out" < /dev/null; }
 # Wannier90 exits with 0 when it fails, so the file that it should leave is looked for.
 wannier() { wannier90.x $3 "$1"; [ -f "$1$2" ] || { echo "Wannier90 failed: see $1.werr or $1.wout."; exit 1; }; }
@@ -35,7 +39,11 @@ _NEEDS_KCW = (
 def _keeps_symmetry(model: Model, mesh: KMesh) -> bool:
     """Whether QE can use symmetry on the mesh. Where it has less than the lattice, pw.x would add points to it."""
     used = model.space_group.keeping_mesh(mesh).with_time_reversal().on_k
-    return len(mesh) > 1 and len(np.unique(used, axis=0)) == len(lattice_group(model.structure.cell))
+    return (
+        len(mesh) > 1
+        and model.spin.components == 1
+        and len(np.unique(used, axis=0)) == len(lattice_group(model.structure.cell))
+    )
 
 
 def version_needed(model: Model, mesh: KMesh) -> str:
@@ -70,16 +78,21 @@ def _pw(model: Model, calculation: str, prefix: str, sampling: str, **system: An
     structure = model.structure
     grid = dict(zip(("nr1", "nr2", "nr3"), model.grid if "nosym" in system else model.fixed_grid or (), strict=False))
     system |= {"ecutrho": model.ecutrho_ry, "assume_isolated": "mt" if model.isolated else None, **grid}
-    sizes = {"ibrav": 0, "nat": len(structure.symbols), "ntyp": len(structure.species), "ecutwfc": model.ecutwfc_ry}
+    kinds = list(dict.fromkeys(structure.kinds))
+    labels = {kind: kind[0] + str(i) * bool(structure.moments) for i, kind in enumerate(kinds, 1)}
+    for i, (symbol, moment) in enumerate(kinds if structure.moments else (), 1):
+        system[f"starting_magnetization({i})"] = round(moment / model.pseudos[symbol].valence, 6)
+    sizes = {"ibrav": 0, "nat": len(structure.symbols), "ntyp": len(kinds), "ecutwfc": model.ecutwfc_ry}
+    system["tot_charge"] = model.charge or None
     places = {"prefix": prefix, "outdir": "out", "pseudo_dir": "pseudo"}
     threshold = 1e-12 if calculation == "nscf" else None
     parts = [
         _namelist("control", calculation=calculation, verbosity="high", **places),
         _namelist("system", **sizes, **system),
         _namelist("electrons", conv_thr=1e-13, diago_full_acc=True, diago_thr_init=threshold),
-        "ATOMIC_SPECIES\n" + "".join(f"{symbol} 1.0 {symbol}.upf\n" for symbol in structure.species),
+        "ATOMIC_SPECIES\n" + "".join(f"{label} 1.0 {symbol}.upf\n" for (symbol, _), label in labels.items()),
         "CELL_PARAMETERS angstrom\n" + _rows(structure.cell * BOHR_ANGSTROM),
-        "ATOMIC_POSITIONS crystal\n" + _rows(structure.fractional, structure.symbols),
+        "ATOMIC_POSITIONS crystal\n" + _rows(structure.fractional, [labels[kind] for kind in structure.kinds]),
     ]
     return "".join(parts) + sampling
 
@@ -94,10 +107,18 @@ def _projection(model: Model, trial: TrialOrbital) -> str:
         n, zona = trial.radial.n, trial.radial.zona
     l, m = next((l, names.index(trial.label)) for l, names in MEMBERS.items() if trial.label in names)
     centre, z, x = (",".join(f"{value:.9f}" for value in vector) for vector in (trial.centre, *trial.axes[[2, 0]]))
-    return f"f={centre}:l={l},mr={m + 1}:z={z}:x={x}:r={n}:zona={zona:.6g}\n"
+    return f"f={centre}:l={l},mr={m + 1}:z={z}:x={x}:r={n}:zona={zona:.6g}{_spin_of(trial)}\n"
 
 
-def _win(model: Model, mesh: KMesh, block: Block, num_bands: int, spin: bool) -> str:
+def _spin_of(trial: TrialOrbital) -> str:
+    if trial.spinor is None:
+        return ""
+    axis = (trial.spinor.conj() @ PAULI @ trial.spinor).real
+    sign = np.sign(axis[np.abs(axis).round(6).argmax()])
+    return f"({'u' if sign > 0 else 'd'})[{','.join(f'{x + 0.0:.6f}' for x in (sign * axis).round(6))}]"
+
+
+def _win(model: Model, mesh: KMesh, block: Block, num_bands: int, spin: str | None) -> str:
     limits = dict(
         zip(("dis_win_min", "dis_win_max", "dis_froz_min", "dis_froz_max"), block.window + block.frozen, strict=True)
     )
@@ -107,7 +128,8 @@ def _win(model: Model, mesh: KMesh, block: Block, num_bands: int, spin: bool) ->
         "num_bands": len(block.bands),
         "num_wann": len(block.trials),
         "exclude_bands": ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs) or None,
-        "spin": "up" if spin else None,
+        "spin": spin,
+        "spinors": "true" if model.spin.components > 1 else None,
         **{key: f"{value * HARTREE_EV:.6f}" for key, value in limits.items() if np.isfinite(value)},
         "dis_num_iter": 5000,
         "dis_conv_tol": "1d-12",
@@ -132,7 +154,7 @@ def _win(model: Model, mesh: KMesh, block: Block, num_bands: int, spin: bool) ->
     return text + "".join(f"begin {name}\n{body}end {name}\n" for name, body in sections.items())
 
 
-def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array | None) -> dict[str, str]:
+def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array | None, outdir: str) -> dict[str, str]:
     empty = [block for block in blocks if block.bands[0] >= model.num_occupied]
     wannier = _namelist(
         "wannier",
@@ -156,7 +178,8 @@ def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array 
             "control",
             calculation=name,
             prefix="kc",
-            outdir="out",
+            outdir=outdir,
+            spin_component=model.channel + 1 if model.spin.channels > 1 else None,
             kcw_at_ks=not blocks,
             read_unitary_matrix=bool(blocks),
             lrpa=settings.screening.rpa,
@@ -172,27 +195,76 @@ def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array 
     }
 
 
-def qe_files(settings: Settings, model: Model, blocks: Sequence[Block], path: Array | None) -> Mapping[str, str]:
-    """File names with their content. `settings` has its defaults resolved, and `blocks` run from the lowest up."""
-    dft, screening = settings.dft, settings.screening
-    assert settings.kmesh and dft.num_bands
-    mesh, spin = KMesh(settings.kmesh), {"nspin": 2, "tot_magnetization": 0} if screening.spin_channel else {}
-    num_bands = int(blocks[-1].bands[-1]) + 1 if blocks else dft.num_bands
+@dataclass(frozen=True, eq=False)
+class ExportedChannel:
+    """One spin's orbitals, from the lowest bands up."""
+
+    model: Model
+    blocks: Sequence[Block]
+    num_bands: int
+    alphas: Array | None
+
+
+def _spin_keys(model: Model, has_spin_kernel: bool) -> dict[str, Any]:
+    """kcw.x has a kernel for the spin only in a run that could be magnetic."""
+    if model.spin.components > 1:
+        seed = {"starting_magnetization(1)": 0.001} if has_spin_kernel else {}
+        return {"noncolin": True, "lspinorb": any(pseudo.is_relativistic for pseudo in model.pseudos.values()), **seed}
+    return {"nspin": 2, "tot_magnetization": model.spin.magnetisation} if has_spin_kernel else {}
+
+
+def _channel_files(
+    settings: Settings, channel: ExportedChannel, num_bands: int, path: Array | None
+) -> tuple[dict[str, str], list[str], list[str]]:
+    """The files, Wannier90's steps, and those of kcw.x. In a magnet each spin has a folder."""
+    assert settings.kmesh
+    model, files, steps = channel.model, {}, []
+    folder = f"{CHANNEL_NAMES[model.channel]}/" * (model.spin.channels > 1)
+    outdir, script = "../" * bool(folder) + "out", "../" * bool(folder) + "between_steps.py"
+    spin = CHANNEL_NAMES[model.channel] if "nspin" in _spin_keys(model, settings.screening.spin_channel) else None
+    seeds: dict[str, list[str]] = {"wann": [], "wann_emp": []}
+    for number, block in enumerate(channel.blocks, 1):
+        seed = f"block{number}"
+        seeds["wann" if block.bands[0] < model.num_occupied else "wann_emp"].append(seed)
+        files[f"{seed}.win"] = _win(model, KMesh(settings.kmesh), block, num_bands, spin)
+        files[f"{seed}-pw2wan.in"] = _namelist(
+            "inputpp", prefix="kc", outdir=outdir, seedname=seed, spin_component=spin
+        )
+        steps += [f"wannier {seed} .nnkp -pp", f"run pw2wannier90.x {seed}-pw2wan", f"wannier {seed} _u.mat"]
+    steps += [f"python3 {script} merge {seed} {' '.join(parts)}" for seed, parts in seeds.items() if parts]
+
+    files |= _kcw(settings, model, channel.blocks, path, outdir)
+    kcw = ["run kcw.x kcw-wann2kcw", 'run kcw.x kcw-screen "$POOLS"', "run kcw.x kcw-ham"]
+    if channel.alphas is not None:
+        del files["kcw-screen.in"], kcw[1]
+        lines = (f"{n} {alpha} 0.0\n" for n, alpha in enumerate(channel.alphas, 1))
+        files["file_alpharef.txt"] = f"{len(channel.alphas)}\n" + "".join(lines)
+    enter = [f'cd "$here/{folder}"', "[ ! -f ../eps.dat ] || cp ../eps.dat ."] * bool(folder)
+    return {folder + name: text for name, text in files.items()}, enter[:1] + steps, enter + kcw
+
+
+def qe_files(settings: Settings, channels: Sequence[ExportedChannel], path: Array | None) -> Mapping[str, str]:
+    """File names with their content. `settings` has its defaults resolved."""
+    dft, screening, model = settings.dft, settings.screening, channels[0].model
+    assert settings.kmesh
+    mesh, spin = KMesh(settings.kmesh), _spin_keys(model, screening.spin_channel)
+    num_bands = max(int(own.blocks[-1].bands[-1]) + 1 if own.blocks else own.num_bands for own in channels)
     if dft.scf_kpoints:
         sampling = _listed(np.array(dft.scf_kpoints)[:, :3], np.array(dft.scf_kpoints)[:, 3])
     else:
         sampling = "K_POINTS automatic\n" + " ".join(map(str, (*(dft.scf_kmesh or ()), *(dft.scf_kshift or ())))) + "\n"
     plain = {} if len(mesh) == 1 or _keeps_symmetry(model, mesh) else {"nosym": True, "noinv": True}
+    open_shell = {"nosym": True} if model.isolated and model.spin.channels > 1 else {}
     files = {
-        "scf.in": _pw(model, "scf", "kc", sampling, **spin),
-        "nscf.in": _pw(model, "nscf", "kc", _listed(mesh.points), nbnd=num_bands, **spin, **plain),
+        "scf.in": _pw(model, "scf", "kc", sampling, **spin, **open_shell),
+        "nscf.in": _pw(model, "nscf", "kc", _listed(mesh.points), nbnd=num_bands, **spin, **plain, **open_shell),
         "between_steps.py": Path(__file__).with_name("between_steps.py").read_text(encoding="utf-8"),
     }
     steps = ['run pw.x scf "$POOLS"']
     if screening.eps_tensor is not None:
         files["eps.dat"] = _rows(screening.eps_tensor)
     elif screening.coulomb == "gygi-baldereschi" and screening.alphas is None:
-        files["eps-scf.in"] = _pw(model, "scf", "eps", sampling)
+        files["eps-scf.in"] = _pw(model, "scf", "eps", sampling, **_spin_keys(model, model.spin.channels > 1))
         options = {"epsil": True, "trans": False, "zeu": False, "lrpa": screening.rpa, "tr2_ph": 1e-16}
         files["eps-ph.in"] = (
             "dielectric tensor\n" + _namelist("inputph", prefix="eps", outdir="out", **options) + "0 0 0\n"
@@ -200,23 +272,9 @@ def qe_files(settings: Settings, model: Model, blocks: Sequence[Block], path: Ar
         steps += ['run pw.x eps-scf "$POOLS"', 'run ph.x eps-ph "$POOLS"', "python3 between_steps.py eps eps-ph.out"]
     steps.append('run pw.x nscf "$POOLS"')
 
-    seeds: dict[str, list[str]] = {"wann": [], "wann_emp": []}
-    for number, block in enumerate(blocks, 1):
-        seed = f"block{number}"
-        seeds["wann" if block.bands[0] < model.num_occupied else "wann_emp"].append(seed)
-        files[f"{seed}.win"] = _win(model, mesh, block, num_bands, bool(spin))
-        component = "up" if spin else None
-        files[f"{seed}-pw2wan.in"] = _namelist(
-            "inputpp", prefix="kc", outdir="out", seedname=seed, spin_component=component
-        )
-        steps += [f"wannier {seed} .nnkp -pp", f"run pw2wannier90.x {seed}-pw2wan", f"wannier {seed} _u.mat"]
-    steps += [f"python3 between_steps.py merge {seed} {' '.join(parts)}" for seed, parts in seeds.items() if parts]
-
-    files |= _kcw(settings, model, blocks, path)
-    if screening.alphas is not None:
-        del files["kcw-screen.in"]
-        lines = (f"{n} {alpha} 0.0\n" for n, alpha in enumerate(screening.alphas, 1))
-        files["file_alpharef.txt"] = f"{len(screening.alphas)}\n" + "".join(lines)
-    steps += [_NEEDS_KCW, "run kcw.x kcw-wann2kcw"]
-    steps += [*(['run kcw.x kcw-screen "$POOLS"'] if screening.alphas is None else []), "run kcw.x kcw-ham"]
-    return files | {"run.sh": (_SCRIPT + "\n".join(steps) + "\n").replace("VERSION", version_needed(model, mesh))}
+    last_steps = [_NEEDS_KCW]
+    for channel in channels:
+        own, wannier, kcw = _channel_files(settings, channel, num_bands, path)
+        files, steps, last_steps = files | own, steps + wannier, last_steps + kcw
+    script = _SCRIPT + "\n".join(steps + last_steps) + "\n"
+    return files | {"run.sh": script.replace("VERSION", version_needed(model, mesh))}
