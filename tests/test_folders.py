@@ -15,7 +15,7 @@ from minikcw.io.text import read_bytes
 def folder(tmp_path):
     def copy(name):
         place = shutil.copytree(ROOT / "tests" / "folders" / name, tmp_path / name)
-        for symbol in ("H", "O", "Mg", "Si"):
+        for symbol in ("H", "N", "O", "Mg", "Si"):
             (place / f"{symbol}.upf").write_bytes(read_bytes(bundled("pseudo") / "lda" / f"{symbol}.upf.gz"))
         return place
 
@@ -31,6 +31,17 @@ def test_it_agrees_and_skips_nothing(folder, name, last_stage):
     verdict = minikcw.validate(folder(name))
     assert verdict.agrees, str(verdict)
     assert (verdict.rows[-1].stage, verdict.warnings) == (last_stage, [])
+
+
+@pytest.mark.parametrize("name", ["ferromagnet", pytest.param("triplet", marks=pytest.mark.slow)])
+def test_both_channels_of_a_magnet_are_compared(folder, name):
+    verdict = minikcw.validate(place := folder(name))
+    assert verdict.agrees, str(verdict)
+    assert [row.where.split("-")[0] for row in verdict.rows if row.quantity == "α"] == ["up", "down"]
+    edit(place / "down-screen.out", r"(iwann  =     1 +relaxed.*alpha =  0\.)\d\d", r"\g<1>55")
+    assert [(row.quantity, row.where) for row in minikcw.validate(place).rows if not row.agrees] == [
+        ("α", "down-screen.in, orbital 1")
+    ]
 
 
 def test_each_mesh_is_checked_with_its_own_orbitals(folder):
@@ -61,7 +72,7 @@ def test_stray_files_are_listed_and_do_no_harm(qe_folder):
         "old.in": re.sub(r"ecutwfc *= *[\d.]+", "ecutwfc=12", scf),
         "broken.in": "&system\n ibrav='2\n/\n",
         "interp.in": "&kcw_pp\n num_wann = 8\n/\n",
-        "a_trial.win": win.replace("spin = up", "spinors = true"),
+        "a_trial.win": win.replace("spin = up", "site_symmetry = true"),
         "README.md": f"Run this:\n```\n{scf}```\n",
     }
     for name, text in stray.items():

@@ -49,7 +49,7 @@ def test_an_array_section_keeps_the_key_before_it(load):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (pw_text(", tot_magnetization=2, nspin=2, starting_magnetization(1:1)=0.5"), "magnetism"),
+        (pw_text(", tot_magnetization=1.5, nspin=2, starting_magnetization(1:1)=0.5"), "fractional"),
         (pw_text().replace("calculation=", "trism=.true., calculation="), "trism asks for a solvent"),
         (pw_text().replace("calculation=", "lfcp=.true., calculation="), "lfcp"),
         (pw_text() + "&ions\n ion_positions='from_file' /\n", "from_file"),
@@ -142,8 +142,8 @@ def test_a_dscf_input_runs_with_a_whole_electron(load, capsys):
         (koopmans(pw={"tot_charge": 2}), "charged cell"),
         (koopmans(pw={"Hubbard_U(1)": 4.0}), "Hubbard U"),
         (koopmans(pw={"system": {"input_dft": "pbe"}}), "input_dft"),
-        (koopmans(kcp={"tot_magnetization": 2}), "magnetism"),
-        (koopmans(lspinorb=True), "spin–orbit"),
+        (koopmans(w90={"up": {}}), "for a magnet"),
+        (koopmans(lspinorb=True), "fully relativistic pseudo_library"),
         (koopmans(kcw={"ham": {"kipz_corr": True}}), "KIPZ"),
         (koopmans(w90={"emp": {"novelty": 1}}), "w90.emp: .* novelty"),
         (koopmans(novelty=1), "novelty"),

@@ -95,18 +95,19 @@ def test_what_ase_writes_is_read_back(tmp_path, form):
 @pytest.mark.parametrize(
     ("state", "message"),
     [
-        ({"magmoms": [1, 1]}, "magnetic moments"),
-        ({"charges": [1, 1]}, r"charge of \+2"),
-        ({"info": {"spin": 3}}, "of 3"),
+        ({"magmoms": [1, 1]}, "multiplicity 3"),
+        ({"magmoms": [[0.6, 0, 0.8], [-0.6, 0, -0.8]]}, "multiplicity 1"),
+        ({"charges": [1, 1]}, "charge +2"),
+        ({"charges": [0.5, 0.5]}, "charge +1, multiplicity 2"),
+        ({"info": {"spin": 3}}, "multiplicity 3"),
     ],
 )
 def test_the_state_of_ases_atoms_is_never_dropped(state, message):
-    with pytest.raises(minikcw.InputError, match=message):
-        minikcw.load_settings(ase.Atoms("N2", [(0, 0, 0), (0, 0, 1.1)], **state))
+    assert plan_of(ase.Atoms("N2", [(0, 0, 0), (0, 0, 1.1)], **state)).understood.endswith(f"box, {message}")
 
 
 def test_a_gapless_closed_shell_suggests_magnetism():
-    with pytest.raises(minikcw.InputError, match="open shell or magnetism"):
+    with pytest.raises(minikcw.InputError, match=r"magnetism: give structure\.magnetic_moments"):
         minikcw.run(ase.Atoms("Si", [(2, 2, 2)], cell=[4, 4, 4]), ecutwfc_ry=8)
 
 

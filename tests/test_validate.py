@@ -101,12 +101,12 @@ def test_given_alphas_are_followed(qe_folder, cache):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("nscf.in", "nbnd=20", "nbnd=20, lspinorb=.true.", "spin–orbit"),
+        ("nscf.in", "nbnd=20", "nbnd=20, lda_plus_u=.true.", "Hubbard"),
         ("scf.out", "ewald contribution", "smearing contrib. (-TS)   =  -0.002 Ry\newald contribution", "smearing"),
         ("scf.out", r"!    total", "     total", "did not finish"),
         ("block1.wout", r"0\.678875,", "", "damaged"),
         ("kcw-screen.in", "nmix=4", "fix_orb=.true.", "fix_orb"),
-        ("block1.win", "spin = up", "spinors = true", "spinors"),
+        ("block1.win", "spin = up", "site_symmetry = true", "site_symmetry"),
     ],
 )
 def test_what_we_lack_is_refused_by_name(qe_folder, name, old, new, message):

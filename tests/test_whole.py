@@ -39,7 +39,7 @@ def test_the_compiled_functionals_equal_the_readable_ones(tiny, functional):
     values = np.array([basis.to_real(f, model.grid).real for f in smooth])
     scale = 0.9 * basis.to_real(half, model.grid).real.min() / np.abs(values).max()
     ground = with_derivatives(xc.functional, basis.to_real(half + xc.core / 2, model.grid).real)
-    remainder = Remainder(xc.functional, model.structure.cell, ground)
+    remainder = Remainder(xc.functional, model.structure.cell, ground[None])
 
     (before, at_rest), (after, moved) = (xc.evaluate_polarised(*(half + s * smooth)) for s in (0, scale))
     assert xc.evaluate(2 * half)[0] == pytest.approx(before, rel=1e-12)

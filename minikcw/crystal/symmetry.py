@@ -66,6 +66,16 @@ class Group:
         """The little group of k."""
         return self.select(self.keeps_point(k))
 
+    def without_degeneracies(self, cell: Array) -> "Group":
+        """A subgroup of twofold operations that commute, with those along the Cartesian axes first."""
+        turns, kept = self.cartesian(cell), [0]
+        for i in np.argsort(np.count_nonzero(turns.round(6), axis=(1, 2)), kind="stable")[1:]:
+            if np.allclose(turns[i] @ turns[i], np.eye(3), atol=1e-4) and np.allclose(
+                turns[i] @ turns[kept], turns[kept] @ turns[i], atol=1e-4
+            ):
+                kept.append(int(i))
+        return self.select(np.array(kept))
+
     def cartesian(self, cell: Array) -> Array:
         """The rotations as matrices that act on Cartesian column vectors."""
         return cell.T @ self.rotations @ np.linalg.inv(cell.T)

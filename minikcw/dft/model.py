@@ -88,8 +88,9 @@ class Model:
 
     @cached_property
     def space_group(self) -> Group:
-        """The operations that keep each spin's density. A molecule's open shell may break them all, as in OH."""
-        return trivial_group() if self.isolated and self.spin.channels > 1 else space_group(self.structure)
+        """The operations that keep each spin's density. A molecule's open shell may split a level, as in OH."""
+        group = space_group(self.structure)
+        return group.without_degeneracies(self.structure.cell) if self.isolated and self.spin.channels > 1 else group
 
     @cached_property
     def spin_flips(self) -> Group | None:
@@ -204,6 +205,8 @@ class Model:
     def atomic_magnetisation(self) -> Array:
         """Each atom's moment in the shape of its density. What they lack of the total is spread over all."""
         basis, structure = self.density_basis, self.structure
+        if abs(self.spin.magnetisation) == self.num_electrons:
+            return self.atomic_density * np.sign(self.spin.magnetisation)
         field = self.atomic_density * (self.spin.magnetisation - sum(structure.moments)) / self.num_electrons
         for symbol in dict.fromkeys(symbol for symbol, moment in structure.kinds if moment):
             shape = self.pseudos[symbol].form_factors(basis.squares)[2]

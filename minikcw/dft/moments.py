@@ -5,11 +5,14 @@ import numpy as np
 from minikcw.dft.model import Model
 from minikcw.units import Array
 
+_BLUR = 0.5  # bohr: without it the atoms' densities ring where the sphere of waves cuts them off
+
 
 def atomic_moments(model: Model, magnetisation: Array) -> tuple[Array, float]:
     """Each atom's share, in proportion to the free atoms' densities (after Hirshfeld), and ∫|m|."""
     basis, structure = model.density_basis, model.structure
-    shapes = {symbol: model.pseudos[symbol].form_factors(basis.squares)[2] for symbol in structure.species}
+    blur = np.exp(-basis.squares * _BLUR**2 / 2)
+    shapes = {symbol: model.pseudos[symbol].form_factors(basis.squares)[2] * blur for symbol in structure.species}
 
     def free_atom(i: int) -> Array:
         waves = shapes[structure.symbols[i]] * basis.phases(structure.fractional[i])

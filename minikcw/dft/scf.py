@@ -27,6 +27,7 @@ from minikcw.team import ALONE, Team
 from minikcw.units import Array
 
 ACCURACY = 1e-11  # Hartree: the Coulomb energy of ρ_out − ρ_in at convergence
+_DRIFT, _PATIENCE = 1e-8, 6  # in a magnet this will do, once so many iterations have gained little
 _GAPLESS_ITERATIONS = 8  # so many in a row without a gap mean a metal
 _SMEARING = 0.01  # Hartree. A magnet's d bands cross on the way, so it starts with Gaussian occupations
 _SMEARED_ACCURACY = 1e-4  # at which they become integers
@@ -133,6 +134,12 @@ class _Channel:
         return float(self.model.spin.occupancy * self.weights @ self.energies[:, : self.model.num_occupied].sum(axis=1))
 
 
+def _is_converged(history: list[float], spins: int) -> bool:
+    """An open shell may be free to turn, as the hole of OH is about its axis. It then drifts, at almost no cost."""
+    has_stalled = spins > 1 and len(history) > _PATIENCE and max(history[-_PATIENCE:]) < _DRIFT
+    return history[-1] < ACCURACY or (has_stalled and history[-1] > history[-_PATIENCE] / 3)
+
+
 def _image(model: Model, field: Array, flip: Group) -> Array:
     basis = model.density_basis
     return basis.take_from(*basis.transformed(field[:, None], flip, 0))[:, 0]
@@ -183,7 +190,7 @@ def scf(
 
         gap = min(band_gap(channel.energies, channel.model.num_occupied) for channel in channels)
         gapless = gapless + 1 if gap < DEGENERATE and not smearing else 0
-        if (history[-1] < ACCURACY and tolerance < 1e-5 and bands_converged) or gapless == _GAPLESS_ITERATIONS:
+        if (_is_converged(history, spins) and tolerance < 1e-5 and bands_converged) or gapless == _GAPLESS_ITERATIONS:
             for channel in channels:
                 require_gap(channel.energies, channel.model)
             hartree, xc, _ = hxc(model, *fields_out)

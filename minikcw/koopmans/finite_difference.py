@@ -92,12 +92,19 @@ class Supercell:
         found = [band_density(model, [own], np.ones(1)) for (model, _), own in zip(self._spins, states, strict=True)]
         return np.array([*found, 0 * found[0]][:2])
 
+    @cached_property
+    def _offset(self) -> Array:
+        """What pw.x's rule for a negative spin density adds to the SCF's potential. With it the states are at rest."""
+        spins, evaluate = self._ground_densities + self.background, self.model.xc.evaluate_polarised
+        return evaluate(spins[0], spins[1], as_pw=True)[1] - evaluate(spins[0], spins[1])[1]
+
     def _hxc(self, densities: Array, delta: float) -> tuple[float, Array]:
         """E_Hxc[ρ↑ + δ·n, ρ↓] and its two potentials."""
         up, down = densities + self.background + np.outer([delta, 0], self.orbital)
         hartree = self.model.coulomb(self.model.density_basis) * (up + down)
         energy, potentials = self.model.xc.evaluate_polarised(up, down)
-        return energy + self.model.structure.volume / 2 * np.vdot(up + down, hartree).real, potentials + hartree
+        others = np.vdot(up + down, hartree) / 2 + np.vdot([up, down], self._offset)
+        return energy + self.model.structure.volume * others.real, potentials + hartree + self._offset
 
     def frozen_energy(self, delta: float) -> float:
         """E(δ) − E(0) with all orbitals fixed, without the term linear in δ·(T + V_ion)."""

@@ -24,8 +24,8 @@ from minikcw.wannier.orbitals import Orbitals
 Part = Literal["relaxed", "linear", "frozen"]
 _COSTS = {"relaxed": 3, "linear": 2, "frozen": 1}
 # Where a hole leaves almost no density, the aliasing of a coarse grid can upset the gradient terms. A relaxation that
-# takes longer than this is redone on the full grid.
-_COARSE_ITERATIONS = 20
+# takes longer than this is redone on the full grid. A magnet's open shells take three times as many steps on any grid.
+_COARSE_ITERATIONS = {1: 20, 2: 60}  # by the number of channels
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,9 @@ class WholeElectronProblem:
         electrons, model = -1 if self.orbitals.occupied[n] else 1, self.kohn_sham.model
         if model.band_grid("coarse") != model.band_grid():
             with suppress(CalculationError):
-                return whole_relaxation(cell, orbital, electrons, min(self.max_iterations, _COARSE_ITERATIONS))
+                return whole_relaxation(
+                    cell, orbital, electrons, min(self.max_iterations, _COARSE_ITERATIONS[model.spin.channels])
+                )
             cell = self._cell("full")
             orbital = cell.folded(self.orbitals, frozen.products.orbitals, n)
         return whole_relaxation(cell, orbital, electrons, self.max_iterations)

@@ -53,7 +53,8 @@ def _label(results: Results, which: str) -> str:
 
 def _curves(results: Results) -> Iterator[tuple[Any, str, dict[str, Any]]]:
     """What to draw, of which functional, and how. The down spin of a magnet is dashed."""
-    for name, own in (distinct_spins(results) or {"up": results}).items():
+    spins: dict[str, Any] = distinct_spins(results)
+    for name, own in (spins or {"up": results}).items():
         for which, colour in (("dft", DFT_COLOUR), ("ki", KI_COLOUR)):
             label = _label(results, which) if name == "up" else "spin down" if which == "ki" else None
             yield own, which, {"color": colour, "ls": "-" if name == "up" else "--", "label": label}
@@ -91,7 +92,7 @@ def band_figure(results: Results) -> Figure:
     bands, x = results.bands, results.bands.distances_per_angstrom
     style = "-" if bands.labels or len(x) > 20 else "o"
     for own, which, line in _curves(results):
-        dots = {"ls": "", "marker": "o" if line["ls"] == "-" else "x"} if style == "o" else {}
+        dots: dict[str, Any] = {"ls": "", "marker": "o" if line["ls"] == "-" else "x"} if style == "o" else {}
         axes.plot(*_joined(x, getattr(own.bands, f"{which}_ev") - zero), lw=1.3, ms=4, **line | dots)
     ticks: dict[float, list[str]] = {}
     for index, name in bands.labels:

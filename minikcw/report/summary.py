@@ -200,9 +200,10 @@ def aligned(table: Table) -> str:
 
 def summary(results: Results) -> str:
     parts = [headline(results) + "\n" + ", ".join(facts(results))]
+    shown = (False, True) if distinct_spins(results) or len(results.spins or ()) == 1 else (False,)
     tables = [gap_table(results), mass_table(results)]
     for table in filter(None, (orbital_table(results), block_table(results))):  # each spin has its own gap to be near
-        rows = ([row for row in table[1:] if ("↓" in row[0] + row[1]) == is_down] for is_down in (False, True))
+        rows = ([row for row in table[1:] if ("↓" in row[0] + row[1]) == is_down] for is_down in shown)
         tables += [[table[0], *own] for own in rows if own]
     for table in filter(None, tables):
         hidden = max(len(table) - 1 - _MOST_ROWS, 0)  # the last rows are the ones nearest to the gap
