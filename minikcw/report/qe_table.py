@@ -32,6 +32,7 @@ _ROWS = {
 _ROUGH = "pw.x's empty bands are not converged: they differ from ours. Set diago_full_acc in the SCF"
 _OLD = "this kcw.x is older than 7.2 and gives other numbers with PBE than 7.5, which minikcw follows"
 _COPIED = "only orbitals differ that check_spread gave the α of another, to which they are not quite equivalent"
+_SPINORS = "with spinors, kcw.x drops the spin kernel wherever its trace of a magnetisation vanishes"
 _SURE_CAUSES = {
     "wannier": {
         _ROUGH: "rough empty bands",
@@ -61,10 +62,12 @@ _CAUSES = {
     },
     "densities": {
         "kcw.x read other orbitals than the .win files describe (their order, or a stale U matrix)": "wannier",
+        _SPINORS: "spinors",
         "kcw.x read the states of another pw.x run": "canonical",
     },
     "screening": {
         _OLD: "old gradient kernel",
+        _SPINORS: "spinors",
         "kcw.x's response is not converged (tr2, niter)": "",
         "irr_bz took a symmetry that the orbitals lack": "irr_bz",
         "eps.dat changed after the run": "eps.dat",
@@ -112,14 +115,21 @@ class QeTable:
         self.verdict.rows.append(replace(row, where=", ".join(filter(None, (self.label, row.where)))))
 
     def add_levels(
-        self, name: str, printed: list[tuple[Array, Array]], ours: Sequence[Array | None], spin: str = ""
+        self,
+        name: str,
+        printed: list[tuple[Array, Array]],
+        ours: Sequence[Array | None],
+        spin: str = "",
+        slack: float = 0.0,
     ) -> None:
         """Each of our levels at each printed k, where we have them. Those that QE printed beyond are not compared."""
         if printed:
             theirs = np.full((len(printed), max(len(levels) for levels in ours if levels is not None)), np.inf)
             for row, (_, levels) in zip(theirs, printed, strict=True):
                 row[: len(levels)] = levels[: len(row)]
-            self.add(name, theirs, [row if own is None else own for row, own in zip(theirs, ours, strict=True)], spin)
+            self.add(
+                name, theirs, [row if own is None else own for row, own in zip(theirs, ours, strict=True)], spin, slack
+            )
 
     def warn(self, *warnings: str) -> None:
         self.verdict.warnings += [warning for warning in warnings if warning not in self.verdict.warnings]

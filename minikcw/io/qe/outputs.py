@@ -116,6 +116,12 @@ class WannierOutput(Output):
         return self._final[:, 3] * self._area
 
     @property
+    def was_still_falling(self) -> bool:
+        """Whether the total spread changed in the last iteration."""
+        changes = re.findall(rf"(?m)^ *[1-9]\d* +({_NUMBER}) .*<-- CONV", self.text)
+        return bool(changes) and abs(_numbers(changes[-1])[0]) > 1e-8
+
+    @property
     def invariant_spread(self) -> float:
         return (self.last(r"Omega I +=") or np.inf) * self._area
 
