@@ -31,7 +31,7 @@ LAYERS = [
 
 @pytest.mark.parametrize(("schema", "page"), [(Settings, "input.md"), (Results, "results.md")])
 def test_the_reference_lists_exactly_the_keys_of_the_schema(schema, page):
-    keys = schema_keys(schema)
+    keys = [key for key in schema_keys(schema) if not key.startswith("spins.")]  # those repeat the top level
     leaves = {key for key in keys if not any(other.startswith(key + ".") for other in keys)}
     first_cells = re.findall(r"(?m)^\| (`[^|]*)\|", (ROOT / "docs" / page).read_text())
     assert {key for cell in first_cells for key in re.findall(r"`([\w.]+)`", cell)} == leaves

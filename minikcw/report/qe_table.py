@@ -120,16 +120,13 @@ class QeTable:
         printed: list[tuple[Array, Array]],
         ours: Sequence[Array | None],
         spin: str = "",
-        slack: float = 0.0,
     ) -> None:
         """Each of our levels at each printed k, where we have them. Those that QE printed beyond are not compared."""
         if printed:
             theirs = np.full((len(printed), max(len(levels) for levels in ours if levels is not None)), np.inf)
             for row, (_, levels) in zip(theirs, printed, strict=True):
                 row[: len(levels)] = levels[: len(row)]
-            self.add(
-                name, theirs, [row if own is None else own for row, own in zip(theirs, ours, strict=True)], spin, slack
-            )
+            self.add(name, theirs, [row if own is None else own for row, own in zip(theirs, ours, strict=True)], spin)
 
     def warn(self, *warnings: str) -> None:
         self.verdict.warnings += [warning for warning in warnings if warning not in self.verdict.warnings]

@@ -1,4 +1,4 @@
-"""The bands and the orbitals of one spin in an antiferromagnet, as the images of the other's.
+"""The bands and the orbitals of one spin in an antiferromagnet, as the images of the other's, theory eq. (31).
 
 `flip` holds one operation, which must keep the mesh.
 """

@@ -186,7 +186,11 @@ def _comparable_spreads(case: Case, output: WannierOutput, ours: WannierBlock) -
     if len(theirs) != len(own) or not output.was_still_falling:
         return theirs, own
     if 0 < np.mean(theirs - own) < tolerance < np.abs(theirs - own).max():
-        case.table.warn(f"{output.path} ended just before its minimum (num_iter), so only its mean spread is compared.")
+        case.table.facts.add("flat valley")
+        case.table.warn(
+            f"{output.path} ended just before its minimum (num_iter). Only its mean spread is compared, and no "
+            "interpolated bands, which depend on each centre."
+        )
         return np.full(len(own), theirs.mean()), np.full(len(own), own.mean())
     return theirs, own
 
@@ -332,6 +336,8 @@ def _hamiltonian(case: Case, run: KcwRun) -> None:
         printed = case.fractional(output.eigenvalues(kind))
         add(f"{kind} eigenvalues (eV)", printed, [mesh.points[mesh.index(k)] for k, _ in printed], which)
     card, printed = file.cards.get("k_points"), output.interpolated()
+    if "flat valley" in table.facts:
+        return
     if card and card.option.startswith("crystal") and file.get("use_ws_distance", True):
         add("KI bands (eV)", printed, [k for k, _ in printed], 1)
     elif printed:

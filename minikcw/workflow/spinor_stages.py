@@ -71,7 +71,7 @@ class SpinorStages(Stages):
         return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
     def _with_whole_electrons(self, orbitals: list[int] | None) -> Screening:
-        """Theory eq. (35). A molecule has no linear response, so all of its Π is that of the scalar orbitals."""
+        """By theory eq. (35). A molecule has no linear response, so all of its Π is that of the scalar orbitals."""
         twin, shares, alphas = self.scalar, self._shares, self.given_alphas
         wanted = None if orbitals is None else np.flatnonzero(shares[orbitals].any(axis=0)).tolist()
         if self.model.isolated:
