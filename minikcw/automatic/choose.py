@@ -10,7 +10,7 @@ from minikcw.dft.hamiltonian import KohnSham
 def choose_blocks(
     kohn_sham: KohnSham, bands: MeshBands, num_bands: int, interstitials: bool = True, zero: float | None = None
 ) -> list[Choice]:
-    """A molecule's empty states are mostly unbound, so it gets no empty block."""
+    """Empty orbitals are made from bands. Where there are only levels, most of the empty ones are not bound."""
     bench, model = Workbench(kohn_sham, bands, num_bands, zero), kohn_sham.model
-    with_empty = num_bands > model.num_occupied and not model.isolated
+    with_empty = num_bands > model.num_occupied and model.interaction.dimensions > 0
     return choose_occupied(bench) + ([choose_empty(bench, interstitials)] if with_empty else [])

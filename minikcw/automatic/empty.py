@@ -153,7 +153,7 @@ def _in_tiers(candidates: list[_Candidate]) -> Iterator[list[_Candidate]]:
 
 
 def _largest(bench: Workbench) -> float:
-    return largest_spread(bench.bands.mesh.supercell(bench.model.structure.cell))
+    return largest_spread(bench.bands.mesh.image_lattice(bench.model.structure.cell))
 
 
 def _ceiling(bench: Workbench, bands: Array) -> float:

@@ -53,5 +53,6 @@ def _single_families(bench: Workbench, bands: Array, interstitials: bool) -> Ite
         labels = before.classes + [f"bond {index}"] * len(lines)
         by_name[orbit.name] = Family(f"antibonding p on {orbit.name}", before.lines + lines, labels)
     yield from by_name.values()
-    for index, orbit in enumerate(hole_orbits(bench.model.structure, bench.group) if interstitials else ()):
+    has_holes = interstitials and not bench.model.interaction.has_vacuum
+    for index, orbit in enumerate(hole_orbits(bench.model.structure, bench.group) if has_holes else ()):
         yield Family(f"s on {orbit.name}", orbit.lines(0, [0]), [f"hole {index}"] * len(orbit.positions))

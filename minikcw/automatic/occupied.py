@@ -10,8 +10,6 @@ from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
 from minikcw.wannier.blocks import Block, WannierBlock
 from minikcw.wannier.wannierise import wannierise
 
-BLOCK_GAP = 0.8 / HARTREE_EV  # a gap this wide separates two blocks
-MOLECULE_GAP = 14.0 / HARTREE_EV  # a molecule's levels all have gaps between them; this one sets core shells apart
 JOINING_GAP = 5.0 / HARTREE_EV  # two blocks may be joined again across a gap narrower than this
 SHELL_DISTANCE = 8.0 / HARTREE_EV  # shells further apart than this are never mixed by localisation
 SYMMETRY_ALLOWANCE = 1.1  # more symmetric orbitals are preferred up to this factor in the spread
@@ -32,8 +30,7 @@ class _Candidate:
 def choose_occupied(bench: Workbench) -> list[Choice]:
     energies = bench.all_energies[:, : bench.model.num_occupied]
     gaps = energies[:, 1:].min(axis=0) - energies[:, :-1].max(axis=0)
-    least = MOLECULE_GAP if bench.model.isolated else BLOCK_GAP
-    groups = np.split(np.arange(energies.shape[1]), np.flatnonzero(gaps > least) + 1)
+    groups = np.split(np.arange(energies.shape[1]), np.flatnonzero(gaps > bench.model.interaction.block_gap) + 1)
     bonds = [line for orbit in bench.bonds for line in orbit.lines(0, [0])]
     bench.prepare([*bonds, *(line for shell in bench.shells for line in shell.lines())])
     chosen = [_best(bench, group, bonds) for group in groups]

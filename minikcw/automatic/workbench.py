@@ -8,12 +8,11 @@ import numpy as np
 
 from minikcw import progress
 from minikcw.automatic.sites import Orbit, atom_orbits, bond_orbits
-from minikcw.crystal.kmesh import KMesh, centred
+from minikcw.crystal.kmesh import centred
 from minikcw.crystal.symmetry import irreducible_wedge
 from minikcw.dft.bands import BlochStates, MeshBands, require_gap
 from minikcw.dft.between import states_between, surrounding_points
 from minikcw.dft.hamiltonian import KohnSham
-from minikcw.planewaves.fft import triple
 from minikcw.units import Array
 from minikcw.wannier.blocks import Block, WannierBlock
 from minikcw.wannier.projections import orbital_labels, parse_projections
@@ -73,16 +72,14 @@ class Workbench:
     def _probe_points(self) -> Array:
         """Points off the mesh: on the zone's faces, where bands touch, and near the lowest empty band's extremes."""
         mesh, reciprocal = self.bands.mesh, self.model.structure.reciprocal
-        fine = KMesh(triple([2 * n for n in mesh.shape]))
+        fine = mesh.with_shape(np.where(self.model.interaction.periodic, 2 * np.array(mesh.shape), 1))
         points = fine.centred[irreducible_wedge(fine, self.group.with_time_reversal()).irreducible]
         points = points[np.abs(centred(points * mesh.shape)).max(axis=1) > 1e-6]
-        if self.model.isolated:
-            return points[:0]
         lowest = self.energies[:, self.model.num_occupied]
         guess = [lowest[mesh.index(near)] @ w for near, w in (surrounding_points(mesh, reciprocal, k) for k in points)]
         order = np.argsort(np.round(guess, 6), kind="stable")
         faces = np.flatnonzero(np.abs(centred(2 * points)).max(axis=1) < 1e-6)
-        return points[np.unique([*faces, *order[:4], *order[-2:]])]
+        return points[np.unique(np.concatenate([faces, order[:4], order[-2:]]))]
 
     def trials(self, lines: Iterable[str]) -> list[TrialOrbital]:
         return parse_projections(list(lines), self.model.structure, self.model.pseudos)

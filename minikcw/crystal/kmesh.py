@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from minikcw.crystal.lattice import points_within, reduced_cell
 from minikcw.units import Array, Triple
 
 
@@ -18,6 +19,7 @@ class KMesh:
     """The points (i/A, j/B, l/C), the last index running fastest."""
 
     shape: Triple
+    flat: tuple[int, ...] = ()  # the axis, if any, that stands upright on a layer. The zone does not extend along it
 
     def __len__(self) -> int:
         return int(np.prod(self.shape))
@@ -44,3 +46,27 @@ class KMesh:
     def supercell(self, cell: Array) -> Array:
         """The lattice on which functions built from this mesh are periodic."""
         return cell * np.array(self.shape)[:, None]
+
+    @property
+    def extends(self) -> Array:
+        """Along each axis."""
+        return ~np.isin(np.arange(3), self.flat)
+
+    def with_shape(self, shape: Array | Triple) -> "KMesh":
+        first, second, third = np.where(self.extends, shape, 1).tolist()
+        return KMesh((first, second, third), self.flat)
+
+    def image_lattice(self, cell: Array) -> Array:
+        """Where an orbital's images are: the supercell, in which those across a layer are too far away to count."""
+        supercell = self.supercell(cell)
+        lengths = np.linalg.norm(supercell, axis=1)
+        return supercell * np.where(self.extends, 1, lengths[self.extends].sum() / lengths)[:, None]
+
+    def around(self, reciprocal: Array, k: Array, reach: float) -> tuple[Array, float]:
+        """The mesh points within `reach` times the mesh's longest step of k, and that distance."""
+        cell = reciprocal / np.array(self.shape)[:, None]
+        lengths = np.linalg.norm(cell, axis=1)
+        cell = cell * np.where(self.extends, 1, lengths[self.extends].min() / (2 * lengths))[:, None]
+        radius = reach * np.linalg.norm(reduced_cell(cell), axis=1).max()
+        steps = points_within(cell, radius, -k * self.shape * self.extends)
+        return steps[~steps[:, ~self.extends].any(axis=1)] / np.array(self.shape), float(radius)

@@ -24,12 +24,12 @@ class BandPath:
         return np.concatenate([[0], np.cumsum(steps)])
 
 
-def named_path(structure: Structure, path: str | None, points: int) -> BandPath:
+def named_path(structure: Structure, path: str | None, points: int, periodic: Array | None = None) -> BandPath:
     """Along special points named as in ASE (G is Γ, and a comma is a jump). Default: the lattice's standard path."""
     from ase.cell import Cell  # slow to import, and not needed for an explicit list of points
     from ase.dft.kpoints import parse_path_string
 
-    standard = Cell(structure.cell).bandpath(npoints=0)
+    standard = Cell(structure.cell).bandpath(npoints=0, pbc=periodic)
     special = standard.special_points
     legs = parse_path_string((path or standard.path).replace("Γ", "G").replace(" ", "").replace("-", "").upper())
     if any(len(leg) < 2 or not set(leg) <= set(special) for leg in legs):

@@ -8,7 +8,6 @@ import numpy as np
 
 from minikcw import parallel, progress
 from minikcw.crystal.kmesh import KMesh, centred
-from minikcw.crystal.lattice import points_within, reduced_cell
 from minikcw.dft.bands import BlochStates, MeshBands, cold_start, converged_states, solve_bands, waves_for, with_spares
 from minikcw.dft.hamiltonian import KohnSham, overlap
 from minikcw.planewaves.algebra import combined
@@ -31,10 +30,8 @@ def surrounding_points(mesh: KMesh, reciprocal: Array, k: Array) -> tuple[Array,
 
     The weights (moving least squares) depend on distances alone, so they keep the crystal's symmetry.
     """
-    cell = reciprocal / np.array(mesh.shape)[:, None]
-    radius = 1.3 * np.linalg.norm(reduced_cell(cell), axis=1).max()
-    points = points_within(cell, radius, -k * mesh.shape) / np.array(mesh.shape)
-    offsets = (points - k) @ reciprocal / radius
+    points, radius = mesh.around(reciprocal, k, 1.3)
+    offsets = (points - k) * mesh.extends @ reciprocal / radius
     order = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")
     points, offsets = points[order], offsets[order]
     distances = np.linalg.norm(offsets, axis=1)

@@ -11,13 +11,14 @@ import numpy as np
 from minikcw.crystal.structure import Structure
 from minikcw.crystal.symmetry import Group, space_group, spin_flips, trivial_group
 from minikcw.dft.functionals import FUNCTIONALS, Functional
+from minikcw.dft.interaction import BULK, MOLECULE, Interaction
 from minikcw.dft.pseudopotential import Pseudopotential
 from minikcw.dft.spin import CHANNEL_NAMES, CLOSED_SHELL, Spin
 from minikcw.dft.xc import ExchangeCorrelation
 from minikcw.errors import InputError
 from minikcw.planewaves.bandgrid import BandGrid
 from minikcw.planewaves.basis import PlaneWaves
-from minikcw.planewaves.coulomb import coulomb_kernel, ewald_energy, martyna_tuckerman
+from minikcw.planewaves.coulomb import ewald_energy
 from minikcw.planewaves.fft import smooth_size, triple
 from minikcw.planewaves.radial import BesselTable, shells_at_origin
 from minikcw.shortcuts import Shortcuts
@@ -40,13 +41,18 @@ class Model:
     structure: Structure
     pseudos: Mapping[str, Pseudopotential]
     ecutwfc_ry: float
-    isolated: bool = False  # Martyna–Tuckerman boundary conditions
+    isolated: bool = False  # short for `interaction=MOLECULE`
     shortcuts: Shortcuts = field(default_factory=Shortcuts)
     fixed_grid: Triple | None = None
     ecutrho_ry: float | None = None  # default: 4 × ecutwfc, which holds every product of two wavefunctions
     spin: Spin = CLOSED_SHELL
     charge: int = 0
     channel: int = 0  # in a magnet, the spin whose states the model stands for: 0 is up
+    interaction: Interaction = BULK
+
+    def __post_init__(self) -> None:
+        if self.isolated or self.interaction == MOLECULE:
+            vars(self).update(isolated=True, interaction=MOLECULE)
 
     @cached_property
     def charges(self) -> Array:
@@ -89,13 +95,13 @@ class Model:
     @cached_property
     def space_group(self) -> Group:
         """The operations that keep each spin's density. A molecule's open shell may split a level, as in OH."""
-        group = space_group(self.structure)
-        return group.without_degeneracies(self.structure.cell) if self.isolated and self.spin.channels > 1 else group
+        group, may_split = space_group(self.structure), self.spin.channels > 1 and not self.interaction.dimensions
+        return group.without_degeneracies(self.structure.cell) if may_split else group
 
     @cached_property
     def spin_flips(self) -> Group | None:
         """The operations that swap the two channels, if there are any and they may be used."""
-        if self.spin != Spin(channels=2) or self.isolated or not self.shortcuts.symmetry:
+        if self.spin != Spin(channels=2) or not self.interaction.dimensions or not self.shortcuts.symmetry:
             return None
         return spin_flips(self.structure) or None
 
@@ -128,12 +134,8 @@ class Model:
         return 2 * basis.miller[basis.squares <= 4 * self.ecutwfc_ry * (1 + 1e-10)].max(axis=0) + 1
 
     def density_basis_at(self, q: Array) -> PlaneWaves:
-        """The sphere for densities of wave vector q, trimmed where it would stick out of `least_grid`."""
-        if self.isolated and not np.any(q):
-            return self.density_basis
-        fits = np.min(np.pi * self.least_grid / np.linalg.norm(self.structure.cell, axis=1)) * (1 - 1e-6)
-        radius = self.density_radius if self.isolated else min(2 * self.wave_radius, fits)
-        return PlaneWaves.within(self.structure.reciprocal, q, radius)
+        """The plane waves of densities of wave vector q."""
+        return self.interaction.density_waves(self, q)
 
     @cached_property
     def grid(self) -> Triple:
@@ -161,7 +163,8 @@ class Model:
         if self.functional.has_gradient:  # its potential has more short waves
             lost = np.inf
         fractions = next(fractions for limit, fractions in _GRID_FRACTIONS.items() if lost <= limit) | {"rough": 0.5}
-        return fractions | {"final": 1.0} if self.isolated else fractions  # f_xc of a vacuum would magnify any aliasing
+        # f_xc of a vacuum would magnify any aliasing.
+        return fractions | {"final": 1.0} if self.interaction.has_vacuum else fractions
 
     def band_grid(self, fineness: Fineness = "full") -> BandGrid:
         """A grid on which potentials act on bands."""
@@ -171,13 +174,11 @@ class Model:
 
     @cached_property
     def image_correction(self) -> Array:
-        if not self.isolated:
-            return np.zeros(len(self.density_basis))
-        return martyna_tuckerman(self.structure.cell, self.density_basis, self.grid, self.density_radius**2)
+        return self.interaction.ion_correction(self)
 
     def coulomb(self, basis: PlaneWaves) -> Array:
-        """v_H on a density basis. An isolated system has only q = 0."""
-        return coulomb_kernel(basis.squares) + (self.image_correction if self.isolated else 0)
+        """v_H on a density basis."""
+        return self.interaction.kernel(self, basis)
 
     @cached_property
     def _atomic_sums(self) -> Array:

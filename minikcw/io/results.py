@@ -39,6 +39,7 @@ class Spectrum(Record):
     electron_masses_me: Numbers | None = None
     electron_mass_axes: Numbers | None = None
     ionisation_energies_ev: Numbers | None = None
+    electron_affinities_ev: Numbers | None = None
 
 
 class DftResult(Spectrum):
@@ -51,6 +52,7 @@ class DftResult(Spectrum):
     scf_accuracy_ry: Numbers
     magnetic_moments: Numbers | None = None
     absolute_magnetization: float | None = None
+    vacuum_levels_ev: Numbers | None = None
 
 
 class OtherLevels(Record):
@@ -73,13 +75,13 @@ class KiResult(Spectrum):
     degeneracy_splitting_ev: float
     gap_uncertainty_ev: float | None = None
     gap_uncertainty_parts_ev: UncertaintyParts | None = None
-    electron_affinities_ev: Numbers | None = None
     second_order: OtherLevels | None = None
     full_order: OtherLevels | None = None
 
 
 class DielectricResult(Record):
-    eps_inf: Numbers
+    eps_inf: Numbers | None = None
+    polarisability_angstrom: Numbers | None = None
     peak_share: float | None = None
     refined_eps_inf: Numbers | None = None
 

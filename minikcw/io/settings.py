@@ -157,9 +157,9 @@ class WannierSettings(Section):
 
 
 class ScreeningSettings(Section):
-    coulomb: Annotated[Literal["gygi-baldereschi", "none", "martyna-tuckerman"], AnyCase] | None = None
+    coulomb: Annotated[Literal["gygi-baldereschi", "none", "martyna-tuckerman", "layer"], AnyCase] | None = None
     eps_inf: Number | Matrix | None = None
-    refine_eps: bool = False
+    refine_eps: bool | None = None
     rpa: bool = False
     spin_channel: bool = True
     alphas: list[Number] | None = None

@@ -33,6 +33,7 @@ class OrbitalDensity:
     bare: float  # (1/N_q) Σ_q ⟨ρ_q|f↑↑|ρ_q⟩
     spins: tuple[Array, ...] = ()  # a spinor's three more rows, at each q
     parities: Array | None = None  # the sign with which each operation keeps those
+    bare_terms: Array | None = None  # what each q adds to `bare`
 
     def rows(self, q: int) -> Array:
         return np.vstack([self.coefficients[q], *self.spins[q : q + 1]])
@@ -63,12 +64,23 @@ def orbital_densities(model: Model, bands: MeshBands, orbitals: Orbitals, kernel
         wedge = irreducible_wedge(mesh, group)
         bases = [model.density_basis_at(q) for q in mesh.centred[wedge.irreducible]]
         densities = products.rows(n, bases)
-        hartree = bare = 0.0
+        hartree, bare = 0.0, []
         for basis, rows, weight in zip(bases, densities, wedge.weights, strict=True):
             hartree += weight * volume * np.vdot(rows[0], model.coulomb(basis) * rows[0]).real
-            bare += weight * volume * np.vdot(rows, kernel.on_itself(basis, rows)).real
+            bare.append(weight * volume * np.vdot(rows, kernel.on_itself(basis, rows)).real)
         charges, spins = tuple(rows[0] for rows in densities), tuple(rows[1:] for rows in densities if len(rows) > 1)
-        return OrbitalDensity(int(n), group, wedge.irreducible, wedge.weights, charges, hartree, bare, spins, parities)
+        return OrbitalDensity(
+            int(n),
+            group,
+            wedge.irreducible,
+            wedge.weights,
+            charges,
+            hartree,
+            sum(bare),
+            spins,
+            parities,
+            np.array(bare),
+        )
 
     return Densities(tuple(progress.tracked_map("orbital densities", of_orbital, distinct)), index)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import combinations
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class _Valley:
         self.interpolator, self.k, self._to_fractional = interpolator, np.array(k), np.linalg.inv(structure.reciprocal)
         group = interpolator.bands.group.keeping_point(self.k)
         self._rotations = group.cartesian(structure.cell) * group.signs[:, None, None]
+        self._across = [v / np.linalg.norm(v) for v in structure.cell[~interpolator.bands.mesh.extends]]
         self._levels, self._start = cache(self._solve), interpolator.start(self.k)
 
     def _solve(self, step: tuple[float, ...]) -> Array:
@@ -71,10 +73,14 @@ class _Valley:
         # Without a centre of inversion, spin–orbit coupling parts a Kramers pair in first order of k.
         bands = bands.reshape(-1, 1 if len(bands) % 2 else self.interpolator.kohn_sham.model.spin.components)
         axes, along = site_axes(self._rotations, np.eye(3)), partial(self.curvatures, which, bands, sign)
+        for across in self._across:  # a layer has only two axes
+            inside = axes - np.outer(axes @ across, across)
+            first = inside[np.argmax(np.linalg.norm(inside, axis=1) > 0.8)]
+            axes = np.array([first, np.cross(across, first)]) / np.linalg.norm(first)
         curvatures = np.transpose([along(axis) for axis in axes])
         if len(bands) == 1:
             tensor = np.diag(curvatures[0])
-            for a, b in ((0, 1), (0, 2), (1, 2)):
+            for a, b in combinations(range(len(axes)), 2):
                 mirrored = np.abs(np.einsum("ai,gij,aj->ga", axes, self._rotations, axes)[:, [a, b]].prod(axis=1) + 1)
                 if mirrored.min() > 1e-6:  # no operation turns one of the two axes and keeps the other
                     tensor[b, a] = along((axes[a] + axes[b]) / 2**0.5)[0] - (tensor[a, a] + tensor[b, b]) / 2

@@ -104,6 +104,7 @@ class SupercellProducts(_ScalarProducts):
         return [density.values.ravel()[in_supercell(basis, self.mesh).slots(shape)] * scale for basis in bases]
 
     def densities(self, n: int, bases: Sequence[PlaneWaves]) -> list[Array]:
+        """Theory eq. (7), as |w(r)|² on the supercell."""
         grid = self.orbital(n, self.grid_for(bases))
         _square_modulus(grid.values.ravel())
         return self.coefficients(grid, bases)

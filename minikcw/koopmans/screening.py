@@ -17,7 +17,6 @@ from minikcw.dft.model import Fineness, Model
 from minikcw.dft.spin import CLOSED_SHELL
 from minikcw.koopmans.densities import Densities
 from minikcw.koopmans.sampling import FEWEST, SampledSum
-from minikcw.planewaves.coulomb import madelung_potential
 from minikcw.response.cg import UnstableGroundState, dot
 from minikcw.response.kernel import HxcKernel, Kernel
 from minikcw.response.low_bands import LowBandResponse
@@ -91,7 +90,7 @@ class ScreeningProblem:
         """For the densities that have many q."""
         model, distinct = self.kohn_sham.model, self.densities.distinct
         dense = [i for i, density in enumerate(distinct) if len(density.qpoints) >= FEWEST]
-        if not (dense and model.shortcuts.sampled_q and model.spin == CLOSED_SHELL):
+        if not (dense and model.shortcuts.sampled_q and model.spin == CLOSED_SHELL) or model.interaction.has_vacuum:
             return {}
         low = LowBandResponse(model, self.bands)
 
@@ -207,11 +206,23 @@ class ScreeningProblem:
 
 
 def image_terms(model: Model, mesh: KMesh, epsilon: Array | None) -> tuple[float, float]:
-    """The Gygi–Baldereschi terms M(1) and M(ε), or zeros without an `epsilon`."""
-    if epsilon is None:
-        return 0.0, 0.0
-    supercell = mesh.supercell(model.structure.cell)
-    return madelung_potential(supercell, np.eye(3)), madelung_potential(supercell, epsilon)
+    """The bare and the screened image term of a point charge, M(1) and M(ε), or zeros without an `epsilon`."""
+    return (0.0, 0.0) if epsilon is None else model.interaction.image_terms(model, mesh, epsilon)
+
+
+def induced_and_image(
+    model: Model, mesh: KMesh, densities: Densities, responses: Mapping[Task, Response], epsilon: Array | None
+) -> Array:
+    """For each orbital, the sum of its tasks and its screened image term."""
+    found = []
+    for i, density in enumerate(densities.distinct):
+        induced = density.weights * [responses[Task(i, q)].energy for q in range(len(density.weights))]
+        terms = induced if density.bare_terms is None else induced + density.bare_terms
+        image = (
+            0.0 if epsilon is None else model.interaction.screened_image(model, mesh, epsilon, density.qpoints, terms)
+        )
+        found.append((induced.sum(), image))
+    return np.array(found)[densities.index]
 
 
 def screening_parameters(
@@ -222,16 +233,12 @@ def screening_parameters(
     epsilon: Array | None,
 ) -> Screening:
     """Add up the tasks, or take given α in their place."""
-    bare_image, screened_image = image_terms(model, mesh, epsilon)
+    bare_image = image_terms(model, mesh, epsilon)[0]
     bare = np.array([density.bare for density in densities.distinct])[densities.index]
     hartree = np.array([density.hartree for density in densities.distinct])[densities.index]
     unrelaxed = bare_image + bare
     if isinstance(responses, Mapping):
-        induced = [
-            sum(weight * responses[Task(i, q)].energy for q, weight in enumerate(density.weights))
-            for i, density in enumerate(densities.distinct)
-        ]
-        relaxed = screened_image + bare + np.array(induced)[densities.index]
+        relaxed = bare + induced_and_image(model, mesh, densities, responses, epsilon).sum(axis=1)
     else:
         relaxed = responses * unrelaxed
     return Screening(unrelaxed, relaxed, (bare_image + hartree) / 2, bare_image)

@@ -7,7 +7,7 @@ import numpy as np
 
 from minikcw import parallel
 from minikcw.crystal.kmesh import KMesh, centred
-from minikcw.crystal.lattice import images, points_within, reduced_cell
+from minikcw.crystal.lattice import images
 from minikcw.crystal.symmetry import irreducible_wedge
 from minikcw.dft.bands import DEGENERATE, BlochStates
 from minikcw.koopmans.interpolation import BandInterpolator
@@ -25,8 +25,7 @@ class ZoneSearch:
         self.group = interpolator.bands.group.keeping_mesh(mesh)
         self.wedge = irreducible_wedge(mesh, self.group)
         self.points, self._matrices = mesh.centred[self.wedge.irreducible], self.group.on_k
-        cell = self.reciprocal / np.array(mesh.shape)[:, None]
-        steps = points_within(cell, 1.16 * np.linalg.norm(reduced_cell(cell), axis=1).max()) / np.array(mesh.shape)
+        steps = mesh.around(self.reciprocal, np.zeros(3), 1.16)[0]
         self._steps = steps[np.argsort(np.abs(steps).sum(axis=1) > 0, kind="stable")]  # staying put comes first
         self._denominators = 12 * np.array(mesh.shape) * 2**_HALVINGS  # of all points visited, and of their means
         self._known: dict[tuple[int, ...], Array] = {}

@@ -33,7 +33,7 @@ from minikcw.wannier.orbitals import OnMesh, Orbitals
 from minikcw.wannier.smooth import transforms_between
 
 # The relaxation beyond second order is local, but for a part that falls as 1/volume and is then about 10 meV.
-LEAST_VOLUME = 300 / BOHR_ANGSTROM**3
+LEAST_SIDE = 300 ** (1 / 3) / BOHR_ANGSTROM  # of a cube as large as the cell, or for a layer, of a square
 LEAST_DISTANCE = 5.0 / BOHR_ANGSTROM  # between an orbital and its nearest image
 _KNOWN_EMPTY = 12  # bands at each k that precondition
 
@@ -43,9 +43,10 @@ def small_shape(cell: Array, mesh: KMesh) -> Triple:
     cells = {
         shape: cell * np.array(shape)[:, None] for shape in product(*(range(1, min(n, 6) + 1) for n in mesh.shape))
     }
-    distances = {shape: round(shortest_vector(supercell), 6) for shape, supercell in cells.items()}
+    distances = {shape: round(shortest_vector(mesh.with_shape(shape).image_lattice(cell)), 6) for shape in cells}
     shapes = sorted(cells, key=lambda shape: (np.prod(shape), -distances[shape]))
-    roomy = (s for s in shapes if distances[s] > LEAST_DISTANCE and abs(np.linalg.det(cells[s])) > LEAST_VOLUME)
+    least = LEAST_SIDE ** mesh.extends.sum() * np.linalg.norm(cell[~mesh.extends], axis=1).prod()
+    roomy = (s for s in shapes if distances[s] > LEAST_DISTANCE and abs(np.linalg.det(cells[s])) > least)
     first, second, third = next(roomy, shapes[-1])
     return first, second, third
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from minikcw import parallel
+from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import shortest_vector
 from minikcw.dft.bands import MeshBands, refine
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.model import Model
 from minikcw.koopmans.hamiltonian import KiHamiltonian
+from minikcw.koopmans.screening import image_terms
 from minikcw.planewaves.basis import PlaneWaves
-from minikcw.planewaves.coulomb import madelung_potential
 from minikcw.units import Array
 from minikcw.wannier.orbitals import Orbitals
 
@@ -30,7 +31,9 @@ def _edges_on_mesh(energies: Array, occupied: int) -> list[tuple[int, int]]:
 
 def mesh_error(model: Model, bands: MeshBands, orbitals: Orbitals, hamiltonian: KiHamiltonian) -> float:
     """The shift of each edge, times the spread of its orbitals over the square of the distance to their images."""
-    distance, total = shortest_vector(bands.mesh.supercell(model.structure.cell)), 0.0
+    distance, total = shortest_vector(bands.mesh.image_lattice(model.structure.cell)), 0.0
+    if not model.interaction.dimensions:
+        return 0.0
     for k, band in _edges_on_mesh(bands.energies, model.num_occupied):
         shift = hamiltonian.energies[k, band] - hamiltonian.eigenvalues(hamiltonian.dft[k])[band]
         level = np.abs(bands.energies[k, : orbitals.gauge.shape[1]] - bands.energies[k, band]) < 1e-4
@@ -54,6 +57,6 @@ def cutoff_error(kohn_sham: KohnSham, bands: MeshBands) -> CutoffError:
     return CutoffError(float(np.ptp(list(parallel.map_(shift, _edges_on_mesh(bands.energies, model.num_occupied))))))
 
 
-def dielectric_error(supercell: Array, epsilon: Array, better: Array) -> float:
+def dielectric_error(model: Model, mesh: KMesh, epsilon: Array, better: Array) -> float:
     """Each edge moves by half of the screened image term M(ε), and so the gap by all of it."""
-    return abs(madelung_potential(supercell, better) - madelung_potential(supercell, epsilon))
+    return abs(image_terms(model, mesh, better)[1] - image_terms(model, mesh, epsilon)[1])

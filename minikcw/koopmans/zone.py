@@ -1,21 +1,23 @@
 """What takes a search of the whole Brillouin zone: band edges, band widths, the DOS, and the interpolation error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from minikcw import progress
 from minikcw.crystal.kmesh import KMesh, centred
 from minikcw.dft.bands import DEGENERATE, require_gap, solve_bands
+from minikcw.dft.hamiltonian import KohnSham, overlap
 from minikcw.koopmans.interpolation import BandInterpolator
 from minikcw.koopmans.search import ZoneSearch
-from minikcw.planewaves.fft import triple
 from minikcw.team import ALONE, Team
 from minikcw.units import Array
 from minikcw.wannier.smooth import NEAR_GAP
 
 _TEST_POINTS = 4
+_SPARE = 6  # bands, for the states of the vacuum that may lie below an edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class Edges:
 class Zone:
     """Where an axis or a tuple has two entries, they are DFT and KI."""
 
-    mesh: KMesh  # twice as fine as the orbitals' mesh
+    mesh: KMesh  # at least twice as fine as the orbitals' mesh
     energies: Array  # (k-points of that mesh, 2, orbitals)
     edges: tuple[Edges, ...]
     block_widths: Array  # (blocks, 2)
@@ -44,7 +46,8 @@ class Zone:
 def survey_zone(interpolator: BandInterpolator, same_dft: Zone | None = None, team: Team = ALONE) -> Zone:
     """An earlier survey with the same DFT part lends its interpolation errors. The caller leads the `team`."""
     model, orbitals = interpolator.kohn_sham.model, interpolator.orbitals
-    mesh = KMesh(triple([max(2 * n, 4) for n in interpolator.bands.mesh.shape]))
+    shape, is_plane = np.maximum(2 * np.array(interpolator.bands.mesh.shape), 4), bool(interpolator.bands.mesh.flat)
+    mesh = interpolator.bands.mesh.with_shape(shape + -shape % 6 * is_plane)  # a plane can afford all special points
     search = ZoneSearch(interpolator, mesh)
     points = search.points
     matrices = team.run(interpolator.survey, points)
@@ -65,6 +68,23 @@ def survey_zone(interpolator: BandInterpolator, same_dft: Zone | None = None, te
     else:
         errors = team.run(_interpolation_error, interpolator, points, energies[:, 0], edges[0])
     return Zone(mesh, energies[search.wedge.source], tuple(edges), np.array(widths), *errors)
+
+
+def without_wall(zone: Zone, kohn_sham: KohnSham, free: KohnSham) -> Zone:
+    """Each edge moves to the level of the `free` Hamiltonian that has most of its state."""
+    occupied = free.model.num_occupied
+
+    @cache
+    def rise(k: tuple[float, ...], band: int) -> float:
+        walled, true = (solve_bands(own, np.array(k), band + 1 + _SPARE, 1e-4) for own in (kohn_sham, free))
+        shares = np.abs(overlap(true.coefficients, walled.coefficients[:, band, None]))
+        return float(walled.energies[band] - true.energies[shares.argmax()])
+
+    def moved(edges: Edges) -> Edges:
+        top = edges.vbm - rise(tuple(edges.vbm_k), occupied - 1)
+        return replace(edges, vbm=top, cbm=edges.cbm - rise(tuple(edges.cbm_k), occupied))
+
+    return replace(zone, edges=tuple(map(moved, zone.edges)))
 
 
 def _edges(search: ZoneSearch, which: int, num_occupied: int) -> Edges:
@@ -117,23 +137,24 @@ def density_of_states(zones: Sequence[Zone], broadening: float, occupancy: int =
     counts = np.zeros((len(zones), 2, len(grid)))
     for zone, own in zip(zones, counts, strict=True):
         on_mesh = np.moveaxis(zone.energies.reshape(*zone.mesh.shape, 2, -1), (3, 4), (0, 1))
-        factor = max(round((12_000 / len(zone.mesh)) ** (1 / 3)), 1)
+        factor = max(round((12_000 / len(zone.mesh)) ** (1 / zone.mesh.extends.sum())), 1)
+        factors = np.where(zone.mesh.extends, factor, 1)
         for which, band in np.ndindex(on_mesh.shape[:2]):
             values = on_mesh[which, band]
-            dense = _refined(values, factor).clip(values.min(), values.max()).ravel()
+            dense = _refined(values, factors).clip(values.min(), values.max()).ravel()
             below, above_share = np.divmod((dense - start) / step, 1)
             for index, share in ((below, 1 - above_share), (below + 1, above_share)):
                 own[which] += np.bincount(index.astype(int), share, len(grid)) * occupancy / dense.size
     return grid, np.apply_along_axis(np.convolve, 2, counts, gaussian / (gaussian.sum() * step), mode="same")
 
 
-def _refined(values: Array, factor: int) -> Array:
-    """Periodic cubic (Catmull–Rom) interpolation on a mesh `factor` times as fine along each axis."""
-    t = np.arange(factor)[:, None] / factor
-    weights = (
-        np.hstack([t * ((2 - t) * t - 1), t * t * (3 * t - 5) + 2, t * ((4 - 3 * t) * t + 1), t * t * (t - 1)]) / 2
-    )
-    for _ in range(3):
+def _refined(values: Array, factors: Array) -> Array:
+    """Periodic cubic (Catmull–Rom) interpolation on a mesh that is finer by one factor along each axis."""
+    for factor in factors:
+        t = np.arange(factor)[:, None] / factor
+        weights = np.hstack(
+            [t * ((2 - t) * t - 1), t * t * (3 * t - 5) + 2, t * ((4 - 3 * t) * t + 1), t * t * (t - 1)]
+        )
         neighbours = np.stack([np.roll(values, shift, axis=0) for shift in (1, 0, -1, -2)], axis=-1)
-        values = np.moveaxis(neighbours @ weights.T, 0, 2).reshape(*values.shape[1:], -1)
+        values = np.moveaxis(neighbours @ weights.T / 2, 0, 2).reshape(*values.shape[1:], -1)
     return values

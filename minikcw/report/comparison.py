@@ -16,6 +16,7 @@ TOLERANCES = {
     "dft.total_energy_ry": ("scf", 5e-5),
     "dft.ewald_energy_ry": ("scf", 1e-6),
     "dielectric.eps_inf": ("dielectric", 2e-2),
+    "dielectric.polarisability_angstrom": ("dielectric", 2e-2),
     "dft.eigenvalues_ev": ("nscf", 1e-3),
     "dft.gap_on_mesh_ev": ("nscf", 1e-3),
     "blocks.omega_i_angstrom2": ("wannier", 2e-3),

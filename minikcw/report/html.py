@@ -68,8 +68,8 @@ def _convergence(results: Results) -> str:
     if results.screening and (steps := [count for count in results.screening.iterations if count]):
         caption = f"Screening: {min(steps)} to {max(steps)} steps in each of {len(steps)} tasks (linear scale)"
         parts.append(_trace(np.array(steps * (1 + (len(steps) == 1))), caption, logarithmic=False))
-    if results.dielectric and results.dielectric.peak_share is not None:
-        parts.append(_tag("p", f"ε∞: the heaviest k-point adds {results.dielectric.peak_share:.1%} above the average."))
+    if results.dielectric and (share := results.dielectric.peak_share) is not None:
+        parts.append(_tag("p", f"Dielectric response: the heaviest k-point adds {share:.1%} above the average."))
     return _tag("p", "Logarithmic scales, against the iteration.") + "".join(parts)
 
 
@@ -101,6 +101,7 @@ def report(results: Results, plot: bytes, pictures: Mapping[int, bytes]) -> str:
     body = [
         _tag("h1", title),
         *_head(results, plot),
+        _table(summary.vacuum_table(results)),
         _table(summary.mass_table(results)),
         _table(summary.block_table(results)),
         "<h2>Orbitals</h2>",

@@ -13,6 +13,7 @@ from minikcw.units import DALTON_PER_ANGSTROM3_G_CM3, Array
 
 Table = list[list[str]]  # the first row is the heading
 _ARROWS = {None: "", "up": " ↑", "down": " ↓"}
+_IN_A_BOX = {"martyna-tuckerman": " as a molecule in its box", "layer": " as a layer in its box"}
 _MOST_ROWS = 14  # of one table on the terminal
 
 
@@ -35,14 +36,13 @@ def identity(formula: str, space_group: str, settings: Mapping[str, Any]) -> str
     structure = settings["structure"]
     mass = sum(atomic_masses[atomic_numbers.get(symbol, 0)] for symbol in structure["symbols"])
     density = mass / abs(np.linalg.det(structure["cell_angstrom"])) * DALTON_PER_ANGSTROM3_G_CM3
-    is_molecule = settings["screening"]["coulomb"] == "martyna-tuckerman"
+    coulomb = settings["screening"]["coulomb"]
+    is_molecule, box = coulomb == "martyna-tuckerman", _IN_A_BOX.get(coulomb, "")
     total, charge = settings["dft"].get("total_magnetization"), structure.get("charge")
     state = [f"charge {charge:+d}"] if charge else []
     state += [] if total is None else [f"multiplicity {abs(total) + 1}" if is_molecule else f"magnetisation {total}"]
     state += ["spin–orbit coupling"] if settings["dft"].get("spin_orbit") else []
-    return ", ".join(
-        [formula, space_group, f"{density:#.3g} g/cm³" + " as a molecule in its box" * is_molecule, *state]
-    )
+    return ", ".join([formula, space_group, f"{density:#.3g} g/cm³{box}", *state])
 
 
 def headline(results: Results) -> str:
@@ -108,7 +108,7 @@ def _gap(spectrum: Spectrum) -> list[str]:
 
 
 def gap_table(results: Results) -> Table:
-    if results.dft.ionisation_energies_ev is not None:
+    if results.dft.ionisation_energies_ev is not None and results.dft.vbm_kpoint is None:
         return [["", "gap (eV)", "", "ionisation energies (eV)"]] + [
             [name, *_gap(s), _levels(s.ionisation_energies_ev)] for name, s in _with_each_spin(results)
         ]
@@ -119,6 +119,20 @@ def gap_table(results: Results) -> Table:
         at = "" if s.direct_gap_kpoint is None else f" at {point_name(results, s.direct_gap_kpoint)}"
         rows.append([name, *_gap(s), kind, *places, _number(s.direct_gap_ev, 3) + at, _number(s.gap_on_mesh_ev, 3)])
     return rows if results.dft.eigenvalues_ev is not None else []
+
+
+def vacuum_table(results: Results) -> Table:
+    """A layer's band edges."""
+
+    def first(energies: Array | None) -> str:
+        return _number(None if energies is None else energies[0], 3)
+
+    rows = [
+        [name, first(s.ionisation_energies_ev), first(s.electron_affinities_ev)]
+        for name, s in _spectra(results)
+        if s.ionisation_energies_ev is not None and s.vbm_kpoint is not None
+    ]
+    return [["from the vacuum (eV)", "ionisation energy", "electron affinity"], *rows] if rows else []
 
 
 def mass_table(results: Results) -> Table:
@@ -140,12 +154,14 @@ def error_bar(results: Results) -> list[str]:
     """What the uncertainty of the gap is made of."""
     if not (results.ki and (parts := results.ki.gap_uncertainty_parts_ev)):
         return []
-    sources = f"mesh {parts.mesh:.2f}, cutoff {parts.cutoff:.2f}, ε∞ {parts.eps_inf:.2f}"
+    is_layer = results.dft.vacuum_levels_ev is not None
+    screening = "polarisability" if is_layer else "ε∞"
+    sources = f"mesh {parts.mesh:.2f}, cutoff {parts.cutoff:.2f}, {screening} {parts.eps_inf:.2f}"
+    scope = " in closed shells, and not known in magnets" if results.spins else " in bulk solids" * is_layer
     advice = " For a gap to compare with experiment, use --method accurate." * (results.input["method"] == "paper")
     return [
         f"The gap's numerical uncertainty is {parts.numerical:.2f} eV ({sources}).",
-        f"The method's own is {parts.method:.2f} "
-        f"eV{' in closed shells, and not known in magnets' * bool(results.spins)}.{advice}",
+        f"The method's own is {parts.method:.2f} eV{scope}.{advice}",
     ]
 
 
@@ -183,10 +199,12 @@ def facts(results: Results) -> list[str]:
     if (moments := results.dft.magnetic_moments) is not None:
         atoms = zip(results.input["structure"]["symbols"], moments.round(2) + 0.0, strict=True)
         lines.append("moments " + " ".join(dict.fromkeys(f"{symbol} {moment:+.2f}" for symbol, moment in atoms)))
-    if results.dielectric:
-        values = dict.fromkeys(f"{value:.2f}" for value in np.linalg.eigvalsh(results.dielectric.eps_inf))
-        lines.append("ε∞ " + " / ".join(values))
-    if results.ki and results.ki.electron_affinities_ev is not None:
+    for text, key in (("ε∞ {}", "eps_inf"), ("polarisability {} Å", "polarisability_angstrom")):
+        if (tensor := getattr(results.dielectric, key, None)) is not None:
+            lines.append(text.format(" / ".join(dict.fromkeys(f"{value:.2f}" for value in np.linalg.eigvalsh(tensor)))))
+    if (levels := results.dft.vacuum_levels_ev) is not None and np.ptp(levels) > 0.01:
+        lines.append(f"vacuum level {levels[0]:+.2f} eV below the layer and {levels[1]:+.2f} eV above")
+    if results.ki and results.ki.electron_affinities_ev is not None and not results.bands:
         lines.append(f"KI electron affinities {_levels(results.ki.electron_affinities_ev)} eV")
     if results.bands:
         lines.append(f"interpolation error {results.bands.interpolation_error_ev * 1000:.0f} meV")
@@ -201,7 +219,7 @@ def aligned(table: Table) -> str:
 def summary(results: Results) -> str:
     parts = [headline(results) + "\n" + ", ".join(facts(results))]
     shown = (False, True) if distinct_spins(results) or len(results.spins or ()) == 1 else (False,)
-    tables = [gap_table(results), mass_table(results)]
+    tables = [gap_table(results), vacuum_table(results), mass_table(results)]
     for table in filter(None, (orbital_table(results), block_table(results))):  # each spin has its own gap to be near
         rows = ([row for row in table[1:] if ("↓" in row[0] + row[1]) == is_down] for is_down in shown)
         tables += [[table[0], *own] for own in rows if own]

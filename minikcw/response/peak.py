@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from minikcw import parallel
-from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import images
 from minikcw.crystal.symmetry import irreducible_wedge
 from minikcw.dft.bands import BlochStates, MeshBands
@@ -28,7 +27,7 @@ class MissedPeak:
 
 def _at_smallest_gap(kohn_sham: KohnSham, bands: MeshBands) -> BlochStates:
     """Among the points of the mesh and the centres of the zone's faces."""
-    occupied, faces = kohn_sham.model.num_occupied, KMesh((2, 2, 2))
+    occupied, faces = kohn_sham.model.num_occupied, bands.mesh.with_shape((2, 2, 2))
     points = faces.centred[irreducible_wedge(faces, bands.group.keeping_mesh(faces)).irreducible]
     others = parallel.map_(lambda k: states_between(kohn_sham, bands, k, occupied + 1), points)
     least = min([*bands.irreducible, *others], key=lambda s: round(s.energies[occupied] - s.energies[occupied - 1], 5))
@@ -44,6 +43,15 @@ def _ball(radius: float) -> tuple[Array, Array]:
     return (r[:, None, None] * directions.reshape(3, -1).T).reshape(-1, 3), weights.ravel()
 
 
+def _disc(radius: float, plane: Array) -> tuple[Array, Array]:
+    """The same for a disc in the plane of two vectors."""
+    t, radial = np.polynomial.legendre.leggauss(14)
+    r, phi = radius * (t + 1) ** 2 / 4, np.arange(17) * 2 * np.pi / 17
+    directions = np.column_stack([np.cos(phi), np.sin(phi)]) @ np.linalg.qr(plane.T)[0].T
+    weights = np.repeat(radial * r * radius * (t + 1) / 2, 17) * 2 * np.pi / 17
+    return (r[:, None, None] * directions).reshape(-1, 3), weights
+
+
 def missed_peak(kohn_sham: KohnSham, ground: GroundState, bands: MeshBands, mesh_points: int) -> MissedPeak:
     """The integral of theory eq. (27) under a Gaussian window, less its sum over the SCF's `mesh_points` k-points.
 
@@ -52,8 +60,9 @@ def missed_peak(kohn_sham: KohnSham, ground: GroundState, bands: MeshBands, mesh
     model, states = kohn_sham.model, _at_smallest_gap(kohn_sham, bands)
     occupied, reciprocal, u = model.num_occupied, model.structure.reciprocal, states.coefficients.astype(complex)
     v = np.array([overlap(u, moved) for moved in velocities(model, states.basis, u)])
-    zone, gap = abs(np.linalg.det(reciprocal)), states.energies[occupied] - states.energies[occupied - 1]
-    width = 0.5 * (zone / mesh_points) ** (1 / 3)
+    spanning, gap = reciprocal[bands.mesh.extends], states.energies[occupied] - states.energies[occupied - 1]
+    zone = np.sqrt(np.linalg.det(spanning @ spanning.T))
+    width = 0.5 * (zone / mesh_points) ** (1 / len(spanning))
 
     def integrand(step: Array) -> Array:
         levels, mixed = np.linalg.eigh(np.diag(states.energies) + np.tensordot(step, v, axes=1))
@@ -66,8 +75,9 @@ def missed_peak(kohn_sham: KohnSham, ground: GroundState, bands: MeshBands, mesh
     sampled = images(reciprocal, (points.reshape(-1, 3) - centre) @ reciprocal)
     shares = np.repeat(np.tile(ground.weights, len(group)), sampled.shape[1]) / len(group)
     near = np.linalg.norm(sampled := sampled.reshape(-1, 3), axis=1) < _REACH * width
+    near &= np.abs(sampled @ model.structure.cell[~bands.mesh.extends].T).sum(axis=1) < 1e-6
     sampled, same = np.unique(sampled[near].round(9) + 0.0, axis=0, return_inverse=True)
-    dense, volumes = _ball(_REACH * width)
+    dense, volumes = _disc(_REACH * width, spanning) if bands.mesh.flat else _ball(_REACH * width)
     weights = np.concatenate([volumes / zone, -np.bincount(same.ravel(), shares[near], len(sampled))])
     error = np.tensordot(weights, list(parallel.map_(integrand, np.vstack([dense, sampled]))), axes=1)
     rotations = group.cartesian(model.structure.cell)

@@ -12,12 +12,14 @@ import minikcw
 from minikcw.crystal.checks import space_group_name
 from minikcw.crystal.symmetry import TOLERANCE
 from minikcw.dft.bands import band_gap
+from minikcw.dft.interaction import Layer
 from minikcw.io.settings import merged
 from minikcw.koopmans.edges import EdgeDetails
 from minikcw.koopmans.screening import Screening
 from minikcw.koopmans.zone import density_of_states
 from minikcw.stage_names import STAGES
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, HARTREE_RY, Array
+from minikcw.wannier.smooth import NEAR_GAP
 from minikcw.workflow.both_spins import moments, together
 from minikcw.workflow.error_bar import uncertainty_parts
 from minikcw.workflow.plan import formula
@@ -26,6 +28,7 @@ from minikcw.workflow.stages import Stages
 _AREA = BOHR_ANGSTROM**2
 # Symmetry makes levels equal to rounding error. Flat semicore bands come within 0.1 meV of each other by accident.
 _SAME_LEVEL = 1e-5 / HARTREE_EV
+_LIFTED = 0.5 / HARTREE_EV  # the wall raises a state by more than this only if it lies mostly in the vacuum
 
 
 def peak_memory_mb() -> float:
@@ -44,7 +47,10 @@ def collect(stages: Stages) -> dict[str, Any]:
     results: dict[str, Any] = {
         "formula": formula(model.structure),
         "space_group": space_group_name(model.structure, TOLERANCE),
-        "notes": [*stages.plan.notes, *(note for own in stages.channels for note in _lowered_windows(own))],
+        "notes": [
+            *stages.plan.notes,
+            *(note for own in stages.channels for note in (*_lowered_windows(own), *_vacuum_notes(own))),
+        ],
         "seconds": dict.fromkeys(STAGES, 0.0) | stages.seconds,
         "peak_memory_mb": peak_memory_mb(),
         "reused": stages.checkpoint.reused,
@@ -63,12 +69,12 @@ def collect(stages: Stages) -> dict[str, Any]:
             "scf_accuracy_ry": ground.history * HARTREE_RY,
         },
     }
-    if dielectric := done.get("dielectric"):
-        results["dielectric"] = {"eps_inf": dielectric.tensor, "peak_share": dielectric.peak_share}
-        if "missed_peak" in done:
-            results["dielectric"] |= {"eps_inf": stages.epsilon, "refined_eps_inf": stages.refined_epsilon}
-    elif settings.screening.eps_inf is not None:
-        results["dielectric"] = {"eps_inf": settings.screening.eps_tensor}
+    results["dielectric"] = _dielectric(stages)
+    if isinstance(layer := model.interaction, Layer):
+        results["dft"]["vacuum_levels_ev"] = (layer.vacuum_levels(model, ground.density) * HARTREE_EV).round(6) + 0.0
+        if found := results["dielectric"]:
+            polarisability = layer.polarisability(model, found["eps_inf"]) * BOHR_ANGSTROM
+            results["dielectric"] = {"polarisability_angstrom": polarisability, "peak_share": found.get("peak_share")}
     parts = [_channel(own) for own in stages.channels]
     for part, dos in zip(parts, _dos(stages) if "path" in done else (), strict=False):
         part["dos"] = dos
@@ -86,11 +92,21 @@ def collect(stages: Stages) -> dict[str, Any]:
     return results
 
 
+def _dielectric(stages: Stages) -> dict[str, Any] | None:
+    if not (dielectric := vars(stages).get("dielectric")):
+        given = stages.plan.settings.screening.eps_tensor
+        return None if given is None else {"eps_inf": given}
+    found = {"eps_inf": dielectric.tensor, "peak_share": dielectric.peak_share}
+    if "missed_peak" in vars(stages):
+        found |= {"eps_inf": stages.epsilon, "refined_eps_inf": stages.refined_epsilon}
+    return found
+
+
 def _channel(stages: Stages) -> dict[str, Any]:
     """What each spin of a magnet has for itself."""
     done, results = vars(stages), dict[str, Any]()
     if "bands" in done:
-        results["dft"] = _spectrum(stages, stages.bands.energies, 0)
+        results["dft"] = _spectrum(stages, stages.free_bands.energies, 0)
     if "orbitals" in done:
         results["blocks"], results["orbitals"] = _blocks(stages), _orbitals(stages)
     if "hamiltonian" in done:
@@ -131,7 +147,7 @@ def _spectrum(stages: Stages, energies: Array, which: int) -> dict[str, Any]:
     occupied, energies = stages.model.num_occupied, energies * HARTREE_EV
     gap = band_gap(energies, occupied) if energies.shape[1] > occupied else None
     spectrum = {"eigenvalues_ev": energies, "vbm_on_mesh_ev": energies[:, occupied - 1].max(), "gap_on_mesh_ev": gap}
-    if stages.model.isolated:
+    if stages.plan.path is None:  # the levels of the mesh are all that there are
         ionisation = -energies[0, occupied - 1 :: -1]
         if len(bound := energies[0, occupied:][energies[0, occupied:] < 0]):
             spectrum["electron_affinities_ev"] = -bound
@@ -143,12 +159,33 @@ def _spectrum(stages: Stages, energies: Array, which: int) -> dict[str, Any]:
     if details := vars(stages).get("edge_details"):
         spectrum |= _details(details, which)
     if np.isinf(edges.cbm):
-        return spectrum | {"gap_ev": gap}
-    return spectrum | {
-        "gap_ev": (edges.cbm - edges.vbm) * HARTREE_EV,
-        "cbm_kpoint": edges.cbm_k,
-        "direct": edges.direct,
-    }
+        spectrum["gap_ev"] = gap
+    elif not which and (k := _vacuum_state(stages)) is not None:
+        place = stages.plan.mesh.centred[k]
+        spectrum |= {"gap_ev": energies[k, occupied] - edges.vbm * HARTREE_EV, "cbm_kpoint": place}
+        spectrum |= {"direct": np.allclose(place, edges.vbm_k), "electron_masses_me": None, "electron_mass_axes": None}
+    else:
+        spectrum |= {"gap_ev": (edges.cbm - edges.vbm) * HARTREE_EV, "cbm_kpoint": edges.cbm_k, "direct": edges.direct}
+    if stages.model.interaction.has_vacuum:
+        spectrum["ionisation_energies_ev"] = [-spectrum["vbm_ev"]]
+        spectrum |= {"electron_affinities_ev": [-spectrum["vbm_ev"] - spectrum["gap_ev"]]} if spectrum["gap_ev"] else {}
+    return spectrum
+
+
+def _vacuum_state(stages: Stages, margin: float = -0.005 / HARTREE_EV) -> int | None:
+    """The mesh point at which the wall has lifted an empty state from below the conduction edge, or from near it."""
+    free, walled = (bands.energies[:, stages.model.num_occupied] for bands in (stages.free_bands, stages.bands))
+    lifted = np.flatnonzero((walled - free > _LIFTED) & (free < stages.zone.edges[0].cbm + margin))
+    return int(lifted[free[lifted].argmin()]) if len(lifted) else None
+
+
+def _vacuum_notes(stages: Stages) -> Iterator[str]:
+    if "zone" in vars(stages) and (k := _vacuum_state(stages, NEAR_GAP)) is not None:
+        level = stages.free_bands.energies[k, stages.model.num_occupied] - stages.zone.edges[0].vbm
+        yield (
+            f"An empty state{stages.model.of_spin}, {level * HARTREE_EV:.2f} eV above the valence top in DFT, lies "
+            "mostly in the vacuum. The KI gap is that of the states in the layer."
+        )
 
 
 def _details(details: EdgeDetails, which: int) -> dict[str, Any]:

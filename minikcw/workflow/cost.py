@@ -62,16 +62,16 @@ def _of_channel(plan: Plan, workers: int, with_screening: bool) -> Cost:
     seconds += irreducible(nk) * bands * 40 * step(2, full, 2 * projectors + 20 * bands)
     stored = (scf_k * (padded + LANES) + irreducible(nk) * bands) * waves * 16
     needs = [scf_k * waves * (projectors + 3 * padded) * 16 + workers * waves * bands * 16 * 14, stored]
-    if settings.screening.coulomb == "gygi-baldereschi" and settings.screening.eps_inf is None:
+    if plan.computes_dielectric:
         seconds += scf_k * 3 * padded * 28 * step(2.4, full, 2 * projectors + 4 * padded)
         needs.append(scf_k * word * (padded * (1.1 * coarse + 17 * waves) + projectors * waves))
     needs.append(nk * word * (2 * waves * orbitals + 12 * waves + workers * 3 * least))
     is_whole = settings.ki.order == "full"
-    if with_screening and settings.screening.alphas is None and not (is_whole and model.isolated):
+    if with_screening and settings.screening.alphas is None and (not is_whole or "linear" in plan.whole_parts):
         pairs = orbitals * min(nk**2, (nk**2 + 4 * nk**1.5) / order)
         pairs = (
             min(pairs, orbitals * nk * _SAMPLED_Q)
-            if model.shortcuts.sampled_q and model.spin == CLOSED_SHELL
+            if model.shortcuts.sampled_q and model.spin == CLOSED_SHELL and not model.interaction.has_vacuum
             else pairs
         )
         seconds += pairs * padded * (9 * step(3, coarse, 2 * projectors + 4 * bands) + step(3, full, 4 * projectors))

@@ -8,7 +8,6 @@ import numpy as np
 
 from minikcw.errors import InputError
 from minikcw.koopmans.finite_difference import Supercell
-from minikcw.koopmans.screening import image_terms
 from minikcw.report.summary import aligned
 from minikcw.units import HARTREE_EV
 from minikcw.workflow.cost import Cost, require_room
@@ -78,7 +77,6 @@ def finite_difference(
             )
         _require_room_for_supercell(stages)
         _require_room_for_supercell(stages := settled(stages))
-        mesh = stages.plan.mesh
         places = {number + 1: (own, n) for own in stages.channels for n, number in enumerate(own.orbital_numbers)}
         if orbital not in places:
             raise InputError(f"There is no orbital {orbital}. Choose one from 1 to {len(places)}.")
@@ -89,7 +87,7 @@ def finite_difference(
             frozen, relaxed = 2 * np.array(supercell.whole_electron(-1 if stages.orbitals.occupied[n] else 1))
         else:
             frozen, relaxed = supercell.curvatures(delta)
-        bare, screened = image_terms(model, mesh, stages.epsilon)
+        bare, screened = screening.madelung, stages.screened_image(n)
     return CrossCheck(
         Curvatures((frozen + bare) * HARTREE_EV, (relaxed + screened) * HARTREE_EV),
         Curvatures(screening.unrelaxed[n] * HARTREE_EV, screening.relaxed[n] * HARTREE_EV),

@@ -4,9 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import shortest_vector
+from minikcw.crystal.vacuum import least_height, slab, touching_translations
+from minikcw.dft.interaction import Layer
+from minikcw.dft.model import Model
 from minikcw.io.results import DielectricResult, Results
+from minikcw.units import BOHR_ANGSTROM
 from minikcw.wannier.localise import largest_spread
 
 IMAGINARY_FRACTION = 1e-3
@@ -16,6 +19,11 @@ PEAK_SHARE = 0.02
 MISSED_SHARE = 0.05
 FROZEN_DIFFERENCE_EV = 1.0
 NO_MAGNET = 0.01  # Bohr magnetons
+_IN_A_VACUUM = (
+    ("a molecule", 'Set screening.coulomb = "martyna-tuckerman", or give the molecule without a cell.'),
+    ("a chain", "minikcw has no cut-off for chains: repeat the run with more vacuum, to see by how much."),
+    ("a layer", 'Set screening.coulomb = "layer", in a cell with one vector at right angles to it.'),
+)
 
 
 def _numbers(flags: Sequence[bool]) -> str:
@@ -23,10 +31,9 @@ def _numbers(flags: Sequence[bool]) -> str:
     return f"rbital{'s' * (len(numbers) > 1)} " + ", ".join(numbers[:8]) + ", …" * (len(numbers) > 8)
 
 
-def _unsafe_second_order(results: Results) -> Iterator[str]:
+def _unsafe_second_order(results: Results, has_gradient: bool) -> Iterator[str]:
     """The gradient terms of a kernel are large at any low density, so with those no empty orbital is safe."""
     differences = [orbital.frozen_difference_ev for orbital in results.orbitals]
-    has_gradient = results.input["dft"]["functional"] != "lda"
     if any(unsafe := [d is not None and (has_gradient or abs(d) > FROZEN_DIFFERENCE_EV) for d in differences]):
         largest = max((d for d in differences if d is not None), key=abs)
         functional = f" with {results.dft.functional}" * has_gradient
@@ -37,8 +44,9 @@ def _unsafe_second_order(results: Results) -> Iterator[str]:
 
 
 def _unconverged_dielectric(dielectric: DielectricResult) -> Iterator[str]:
-    used = np.trace(dielectric.eps_inf) / 3
-    refined = used if dielectric.refined_eps_inf is None else np.trace(dielectric.refined_eps_inf) / 3
+    used, refined = (
+        0 if eps is None else np.trace(eps) / 3 for eps in (dielectric.eps_inf, dielectric.refined_eps_inf)
+    )
     if (dielectric.peak_share or 0) > PEAK_SHARE:
         yield (
             f"The dielectric tensor is not converged: one k-point gives {dielectric.peak_share:.0%} of it. "
@@ -64,9 +72,31 @@ def _doubtful_state(results: Results) -> Iterator[str]:
         yield "The highest electron is not bound with this functional, so the result depends on the box."
 
 
-def diagnose(results: Results) -> Iterator[str]:
+def box_warnings(model: Model) -> Iterator[str]:
+    """Where the vacuum around the atoms is not what the Coulomb interaction takes it for."""
+    structure, interaction = model.structure, model.interaction
+    dimensions = len(touching_translations(structure)) if interaction.dimensions else 0
+    if dimensions < interaction.dimensions:
+        kind, remedy = _IN_A_VACUUM[dimensions]
+        yield (
+            f"The atoms form {kind} in a vacuum, but are treated as a crystal, so the result depends on the box. "
+            + remedy
+        )
+    if isinstance(interaction, Layer):
+        heights, period = slab(structure, ~interaction.periodic * 1)
+        if period < (needed := least_height(np.ptp(heights))) * (1 - 1e-6):
+            yield (
+                f"The cell is {period * BOHR_ANGSTROM:.1f} Å high, too low to part this layer from the next, so the "
+                f"result depends on the box. Raise it to {np.ceil(needed * BOHR_ANGSTROM):g} Å."
+            )
+
+
+def diagnose(results: Results, model: Model) -> Iterator[str]:
+    yield from box_warnings(model)
     settings, orbitals = results.input, results.orbitals
-    supercell = KMesh(settings["kmesh"]).supercell(np.array(settings["structure"]["cell_angstrom"]))
+    supercell = model.interaction.mesh(settings["kmesh"]).image_lattice(
+        np.array(settings["structure"]["cell_angstrom"])
+    )
     large = [orbital.spread_angstrom2 > largest_spread(supercell) for orbital in orbitals]
     not_real = [orbital.imaginary_fraction > IMAGINARY_FRACTION for orbital in orbitals]
     if any(wrong := [orbital.alpha is not None and not 0 < orbital.alpha <= 1 for orbital in orbitals]):
@@ -86,12 +116,12 @@ def diagnose(results: Results) -> Iterator[str]:
             f"α is outside (0, 1] for o{_numbers(wrong)} ({orbitals[first].alpha:.3f}), so the KI levels are not "
             f"meaningful. {cause}"
         )
-    yield from _unsafe_second_order(results)
+    yield from _unsafe_second_order(results, model.functional.has_gradient)
     yield from _doubtful_state(results)
     if any(large):
         radius = max(orbital.spread_angstrom2 for orbital in orbitals) ** 0.5
         image = shortest_vector(supercell)
-        remedy = "a larger box" if settings["screening"]["coulomb"] == "martyna-tuckerman" else "a finer kmesh"
+        remedy = "a finer kmesh" if model.interaction.dimensions else "a larger box"
         yield (
             f"O{_numbers(large)}: too large for the supercell (radius {radius:.1f} Å, images {image:.1f} Å apart). "
             f"Use {remedy}, or orbitals that localise better."

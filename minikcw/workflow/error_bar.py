@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from minikcw.dft.functionals import FUNCTIONALS
 from minikcw.io.settings import Settings
 from minikcw.koopmans.uncertainty import dielectric_error, mesh_error
 from minikcw.units import HARTREE_EV
@@ -12,12 +13,13 @@ METHOD_ERRORS = {
     "solid": {"paper": 0.68, "whole": 0.38, "accurate": 0.27},
     "molecule": {"paper": 0.21, "whole": 0.21, "accurate": 0.21},
 }
+METHOD_ERRORS["layer"] = METHOD_ERRORS["solid"]  # too few have a reference to tell their own
 _LEFT_BY_REFINING = 0.3  # of the correction to ε∞
 
 
 def benchmarked_as(settings: Settings) -> str:
     """The method of the benchmark whose errors stand for those of these settings."""
-    if settings.dft.functional == "lda" or settings.ki.order == "second":
+    if not FUNCTIONALS[settings.dft.functional].has_gradient or settings.ki.order == "second":
         return "paper"
     return "accurate" if settings.wannier.energy_weight else "whole"
 
@@ -26,12 +28,10 @@ def uncertainty_parts(stages: Stages) -> dict[str, float]:
     """In eV. A given ε∞ is taken as exact, and a molecule has neither that nor a mesh."""
     model, settings = stages.model, stages.plan.settings
     assert stages.cutoff_error
-    parts = {"mesh": 0.0, "cutoff": stages.cutoff_error.of_gap * HARTREE_EV, "eps_inf": 0.0}
-    if not model.isolated:
-        parts["mesh"] = mesh_error(model, stages.bands, stages.orbitals, stages.hamiltonian) * HARTREE_EV
+    mesh = mesh_error(model, stages.bands, stages.orbitals, stages.hamiltonian)
+    parts = {"mesh": mesh * HARTREE_EV, "cutoff": stages.cutoff_error.of_gap * HARTREE_EV, "eps_inf": 0.0}
     if stages.dielectric and stages.missed_peak:
-        supercell = stages.plan.mesh.supercell(model.structure.cell)
-        error = dielectric_error(supercell, stages.dielectric.tensor, stages.refined_epsilon)
+        error = dielectric_error(model, stages.plan.mesh, stages.dielectric.tensor, stages.refined_epsilon)
         parts["eps_inf"] = error * HARTREE_EV * (_LEFT_BY_REFINING if settings.screening.refine_eps else 1)
-    method = METHOD_ERRORS["molecule" if model.isolated else "solid"][benchmarked_as(settings)]
+    method = METHOD_ERRORS[model.interaction.system][benchmarked_as(settings)]
     return parts | {"numerical": float(np.linalg.norm(list(parts.values()))), "method": method}

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from minikcw import progress
+from minikcw.dft.interaction import Layer
 from minikcw.errors import InputError
 from minikcw.io.files import write_atomically
+from minikcw.io.input import load_settings
 from minikcw.io.pseudo_table import pseudo_path
 from minikcw.io.qe.write import ExportedChannel, qe_files, version_needed
 from minikcw.io.text import read_bytes
@@ -17,7 +19,7 @@ from minikcw.wannier.columns import selected_columns
 from minikcw.wannier.overlaps import choose_stencil
 from minikcw.wannier.projections import parse_projections
 from minikcw.wannier.trial import PseudoAtomic, project
-from minikcw.workflow.plan import make_block
+from minikcw.workflow.plan import make_block, make_plan
 from minikcw.workflow.revise import settled
 from minikcw.workflow.run import open_stages
 from minikcw.workflow.spin_plan import come_from_scalars
@@ -66,7 +68,10 @@ def export_qe(
         raise InputError(
             f"{folder} exists and is not an empty folder. Choose a new one, so that nothing is overwritten."
         )
-    with open_stages(source, out, workers, with_screening=False, **changes) as stages:
+    source = load_settings(source, **changes)
+    if is_layer := isinstance((plan := make_plan(source)).model.interaction, Layer):
+        source = plan.settings.updated(screening={"coulomb": "gygi-baldereschi", "refine_eps": False})
+    with open_stages(source, out, workers, with_screening=False) as stages:
         stages = settled(stages)
         settings, model = stages.input, stages.model
         channels = [_channel(own) for own in stages.channels[: 1 if stages.whole_plan.spin_flip else None]]
@@ -86,6 +91,7 @@ def export_qe(
     progress.note(f"The kcw.x inputs need Quantum ESPRESSO {version_needed(model, stages.plan.mesh)} or later.")
     neighbours = len(choose_stencil(model.structure.reciprocal, stages.plan.mesh).weights) if blocks else 0
     differences = {
+        "kcw.x has no cut-off for a layer, so it is exported as a crystal, whose gap depends on the box.": is_layer,
         "Only the up channel is exported, because the down channel is its image.": stages.whole_plan.spin_flip,
         "With spinors, kcw.x has only LDA, and its α scatter by about 1e-3.": model.spin.components > 1,
         "Wannier90 localises the spinors themselves, where minikcw takes them from scalar orbitals.": (

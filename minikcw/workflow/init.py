@@ -30,7 +30,7 @@ COMMENTS = {
     "wannier.blocks.localize": "false keeps the projected functions",
     "wannier.blocks.frozen_max_ev": "states below this are kept exactly",
     "wannier.blocks.window_max_ev": "states above this are left out",
-    "screening.coulomb": "gygi-baldereschi, none, or martyna-tuckerman for a molecule",
+    "screening.coulomb": "gygi-baldereschi, none, layer, or martyna-tuckerman for a molecule",
     "screening.refine_eps": "correct ε∞ for the peak at the smallest direct gap",
     "screening.rpa": "true drops the xc kernel",
     "screening.spin_channel": "false is kcw.x with nspin = 1",

@@ -117,6 +117,10 @@ class MirroredStages(MagnetStages):
         return image_bands(self._from_first("bands"), self._flip)
 
     @cached_property
+    def free_bands(self) -> MeshBands:
+        return self.bands if self._wall is None else image_bands(self._from_first("free_bands"), self._flip)
+
+    @cached_property
     def own_peak(self) -> MissedPeak:
         turn = self._flip.cartesian(self.model.structure.cell)[0]
         return MissedPeak(turn.T @ self.first.own_peak.tensor @ turn)
@@ -140,6 +144,9 @@ class MirroredStages(MagnetStages):
 
     def screened(self, order: str, orbitals: list[int] | None = None) -> Screening:
         return self.first.screened(order, orbitals)
+
+    def screened_image(self, n: int) -> float:
+        return self.first.screened_image(n)
 
     @cached_property
     def frozen_differences(self) -> dict[int, float]:

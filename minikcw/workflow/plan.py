@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from minikcw import limits
-from minikcw.crystal.checks import SYMMETRY_ANGSTROM, check_structure, space_group_name, standard_primitive, symmetrised
+from minikcw.crystal.checks import space_group_name
 from minikcw.crystal.kmesh import KMesh
 from minikcw.crystal.lattice import shortest_vector
 from minikcw.crystal.path import BandPath, named_path
 from minikcw.crystal.structure import Structure
 from minikcw.crystal.symmetry import TOLERANCE, Group
+from minikcw.dft.interaction import MOLECULE, Layer
 from minikcw.dft.model import Model
 from minikcw.dft.pseudopotential import Pseudopotential
 from minikcw.dft.spin import CHANNEL_NAMES
@@ -22,12 +23,14 @@ from minikcw.errors import InputError
 from minikcw.io.pseudo_table import load_pseudopotentials
 from minikcw.io.settings import METHODS, BlockSettings, Settings
 from minikcw.koopmans.small_cell import small_shape
+from minikcw.koopmans.whole import Part
 from minikcw.planewaves.fft import triple
 from minikcw.report.summary import identity
 from minikcw.shortcuts import Shortcuts
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array, Triple
 from minikcw.wannier.blocks import Block
 from minikcw.wannier.projections import parse_projections
+from minikcw.workflow.cell_plan import choose_cell
 from minikcw.workflow.spin_plan import choose_spin, come_from_scalars, scalar_block, with_block_spins, with_tidy_moments
 
 
@@ -40,6 +43,7 @@ class Preset:
 
 PRESETS = {"quick": Preset(1e-2, 9.0, 13.0), "normal": Preset(1e-3, 12.0, 19.0), "precise": Preset(1e-4, 17.0, 26.0)}
 LEAST_CUTOFF_RY = {"quick": 20, "normal": 30, "precise": 40}  # empty states need this much, however soft the atoms
+_PLANE_SCF_FACTOR = 1.5  # a mesh in a plane has few points, each of which weighs more in the polarisability
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,7 @@ class Plan:
     @property
     def mesh(self) -> KMesh:
         assert self.settings.kmesh
-        return KMesh(self.settings.kmesh)
+        return self.model.interaction.mesh(self.settings.kmesh)
 
     @property
     def num_bands(self) -> int:
@@ -92,6 +96,16 @@ class Plan:
         )
 
     @property
+    def whole_parts(self) -> tuple[Part, ...]:
+        """The box of a molecule is its own small cell, so there a whole electron needs no second order."""
+        return ("relaxed", "linear", "frozen") if self.model.interaction.dimensions else ("relaxed", "frozen")
+
+    @property
+    def computes_dielectric(self) -> bool:
+        given = self.settings.screening
+        return self.model.interaction.has_image_term and given.eps_inf is None and given.alphas is None
+
+    @property
     def scf_points(self) -> tuple[Array, Array]:
         """Fractional k-points and their weights."""
         dft = self.settings.dft
@@ -113,8 +127,8 @@ def formula(structure: Structure) -> str:
 def make_plan(settings: Settings) -> Plan:
     """`settings` comes from `load_settings`."""
     notes: list[str] = []
-    isolated = settings.screening.coulomb == "martyna-tuckerman"
-    settings = _choose_cell(with_tidy_moments(settings), isolated, notes)
+    settings, interaction = choose_cell(with_tidy_moments(settings), notes)
+    isolated = interaction == MOLECULE
     structure, dft, preset = structure_of(settings), settings.dft, PRESETS[settings.quality]
     folder = None if dft.pseudo_dir is None else Path(dft.pseudo_dir)
     pseudos = load_pseudopotentials(structure.symbols, dft.functional, folder, dft.pseudo_files, dft.spin_orbit)
@@ -131,9 +145,11 @@ def make_plan(settings: Settings) -> Plan:
         )
     shortcuts = Shortcuts(**settings.shortcuts.model_dump())
     spin, charge = choose_spin(settings, pseudos, isolated, notes), settings.structure.charge or 0
-    model = Model(structure, pseudos, cutoff, isolated, shortcuts, dft.fft_grid, dft.ecutrho_ry, spin, charge).channels[
-        0
-    ]
+    grids: dict[str, Any] = {"fixed_grid": dft.fft_grid, "ecutrho_ry": dft.ecutrho_ry}
+    model = Model(
+        structure, pseudos, cutoff, shortcuts=shortcuts, spin=spin, charge=charge, interaction=interaction, **grids
+    )
+    model = model.channels[0]
 
     automatic = frozenset(key for key, given in (("kmesh", settings.kmesh), ("num_bands", dft.num_bands)) if not given)
     kmesh = settings.kmesh or _mesh_for(model, preset.supercell_angstrom)
@@ -152,11 +168,12 @@ def make_plan(settings: Settings) -> Plan:
     }
     if not dft.scf_kpoints:
         # A shifted mesh avoids Γ, whose small gap makes ε∞ converge slowly.
-        changes["scf_kshift"] = dft.scf_kshift or ((0, 0, 0) if dft.scf_kmesh or isolated else (1, 1, 1))
-        changes["scf_kmesh"] = dft.scf_kmesh or _mesh_for(model, preset.scf_supercell_angstrom, shifted=True)
-    coulomb = settings.screening.coulomb or "gygi-baldereschi"
+        changes["scf_kshift"] = dft.scf_kshift or interaction.periodic * int(not dft.scf_kmesh)
+        side = preset.scf_supercell_angstrom * (_PLANE_SCF_FACTOR if isinstance(interaction, Layer) else 1)
+        changes["scf_kmesh"] = dft.scf_kmesh or _mesh_for(model, side, shifted=True)
+    refine = isinstance(interaction, Layer) if settings.screening.refine_eps is None else settings.screening.refine_eps
     settings = settings.updated(
-        kmesh=kmesh, dft=changes, wannier={"orbitals": orbitals}, screening={"coulomb": coulomb}
+        kmesh=kmesh, dft=changes, wannier={"orbitals": orbitals}, screening={"refine_eps": refine}
     )
 
     notes += _overruled(settings)
@@ -168,7 +185,9 @@ def make_plan(settings: Settings) -> Plan:
     if not isolated:
         bands = settings.bands
         path = (
-            BandPath(np.array(bands.kpoints)) if bands.kpoints else named_path(structure, bands.path, bands.path_points)
+            BandPath(np.array(bands.kpoints))
+            if bands.kpoints
+            else named_path(structure, bands.path, bands.path_points, interaction.periodic)
         )
     plan = Plan(settings, model, path, tuple(notes), automatic)
     for own in solved:
@@ -206,47 +225,6 @@ def with_blocks(settings: Settings, **wannier: Any) -> Settings:
     return settings.updated(ki={"symmetrize": any(b.adapt or not b.projections or bool(weight) for b in blocks)})
 
 
-def _choose_cell(settings: Settings, isolated: bool, notes: list[str]) -> Settings:
-    structure = structure_of(settings)
-    check_structure(structure)
-    wanted, dft = settings.structure.primitive, settings.dft
-    tied_to_axes = (
-        settings.bands.kpoints,
-        dft.scf_kpoints,
-        dft.fft_grid,
-        isinstance(settings.screening.eps_inf, tuple),
-    )
-    if wanted is None and (isolated or settings.wannier.blocks or settings.screening.alphas or any(tied_to_axes)):
-        wanted = False
-    if wanted is not False:
-        primitive = standard_primitive(structure)
-        total = dft.total_magnetization and dft.total_magnetization * len(primitive.symbols) / len(structure.symbols)
-        if (total or 0) % 1:  # it cannot be shared among the primitive cells
-            primitive = structure
-        smaller = len(primitive.symbols) < len(structure.symbols)
-        uneven_mesh = any(mesh and len(set(mesh)) > 1 for mesh in (settings.kmesh, dft.scf_kmesh))
-        if smaller:
-            notes.append(
-                f"Reduced the cell from {len(structure.symbols)} to {len(primitive.symbols)} atoms (primitive)."
-            )
-        elif wanted or not uneven_mesh:
-            notes.append(f"Took the standard primitive cell, symmetrised within {SYMMETRY_ANGSTROM} Å.")
-        else:
-            primitive = symmetrised(structure)
-            if primitive is not structure:
-                notes.append(f"Symmetrised within {SYMMETRY_ANGSTROM} Å, in the given axes, to which the mesh refers.")
-        cell = np.round(primitive.cell * BOHR_ANGSTROM, 12) + 0.0
-        atoms = {"cell_angstrom": cell, "symbols": list(primitive.symbols), "fractional": primitive.fractional}
-        atoms["magnetic_moments"] = list(primitive.moments) or None
-        settings = settings.updated(structure=atoms, dft={"total_magnetization": total} if smaller else {})
-    elif not isolated and symmetrised(structure) is not structure:
-        notes.append(
-            f"The structure is used as given, but is within {SYMMETRY_ANGSTROM} Å of a more symmetric one, which would "
-            "run faster. Give more digits, or set structure.primitive = true."
-        )
-    return settings.updated(structure={"primitive": False})
-
-
 def _choose_cutoff(pseudos: dict[str, Pseudopotential], quality: str) -> float:
     cutoffs = {symbol: pseudo.cutoff_for(PRESETS[quality].lost_energy) for symbol, pseudo in pseudos.items()}
     if not all(cutoffs.values()):
@@ -264,20 +242,21 @@ def _choose_cutoff(pseudos: dict[str, Pseudopotential], quality: str) -> float:
 
 def _mesh_for(model: Model, side_angstrom: float, shifted: bool = False) -> Triple:
     """The least mesh whose supercell has sides of this length. A shifted one is even, so that it misses Γ widely."""
-    if model.isolated:
-        return 1, 1, 1
     lengths = np.linalg.norm(model.structure.cell, axis=1)
     counts = np.ceil(side_angstrom / (lengths * BOHR_ANGSTROM) - 1e-6)
-    return triple(np.minimum(counts + counts % 2 * shifted, limits.MESH_SIDE))
+    return triple(np.where(model.interaction.periodic, np.minimum(counts + counts % 2 * shifted, limits.MESH_SIDE), 1))
 
 
 def finer_mesh(model: Model, mesh: KMesh) -> Triple:
     """The next automatic mesh whose supercell keeps an orbital clearly further from its nearest image."""
     cell = model.structure.cell
-    side = distance = shortest_vector(mesh.supercell(cell))
+    side = distance = shortest_vector(mesh.image_lattice(cell))
     while True:
         shape = triple(np.maximum(mesh.shape, _mesh_for(model, (side := 1.02 * side) * BOHR_ANGSTROM)))
-        if shortest_vector(KMesh(shape).supercell(cell)) > 1.1 * distance or max(shape) == limits.MESH_SIDE:
+        if (
+            shortest_vector(mesh.with_shape(shape).image_lattice(cell)) > 1.1 * distance
+            or max(shape) == limits.MESH_SIDE
+        ):
             return shape
 
 

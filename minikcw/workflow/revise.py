@@ -17,10 +17,10 @@ _BEFORE_THE_MESH = ["ground_state", "kohn_sham", "kernel", "dielectric"]
 
 def settled(stages: Stages, with_screening: bool = True) -> Stages:
     """The stages whose automatic blocks stand. Without screening, an orbital's α cannot speak against it."""
-    wannier = stages.whole_plan.settings.wannier
-    if stages.model.isolated and wannier.orbitals == "canonical" and with_screening:
-        return _with_bound_level(stages)
-    if wannier.blocks or stages.model.isolated or wannier.orbitals == "canonical":
+    wannier, has_bands = stages.whole_plan.settings.wannier, stages.plan.path is not None
+    if wannier.orbitals == "canonical":
+        return _with_bound_level(stages) if with_screening and not has_bands else stages
+    if wannier.blocks or not has_bands:
         return stages
     for _ in range(_REFINEMENTS * ("kmesh" in stages.plan.automatic)):
         stages = _with_room(stages)
@@ -89,5 +89,5 @@ def _with_bound_level(stages: Stages) -> Stages:
 
 
 def _fit(stages: Stages, orbitals: list[int] | slice = slice(None)) -> bool:
-    supercell = stages.plan.mesh.supercell(stages.model.structure.cell)
+    supercell = stages.plan.mesh.image_lattice(stages.model.structure.cell)
     return bool(stages.orbitals.spreads[orbitals].max() <= largest_spread(supercell))

@@ -20,7 +20,7 @@ from minikcw.report.terminal import duration
 from minikcw.stage_names import STAGES
 from minikcw.workflow.collect import collect
 from minikcw.workflow.cost import estimate, require_room
-from minikcw.workflow.diagnostics import diagnose
+from minikcw.workflow.diagnostics import box_warnings, diagnose
 from minikcw.workflow.distribute import Ranks, mpi_ranks, serve
 from minikcw.workflow.magnet_stages import MagnetStages
 from minikcw.workflow.plan import make_plan
@@ -98,7 +98,11 @@ def open_stages(
         cost = estimate(plan, parallel.worker_count(), with_screening)
         require_room(cost, ranks.on_this_machine if ranks else 1)
         progress.note(plan.understood)
-        for note in (*plan.notes, f"Estimated: {duration(cost.seconds)} and {cost.bytes / 1e9:.1f} GB of memory."):
+        for note in (
+            *plan.notes,
+            *box_warnings(plan.model),
+            f"Estimated: {duration(cost.seconds)} and {cost.bytes / 1e9:.1f} GB of memory.",
+        ):
             progress.note(note)
         checkpoint = Checkpoint(None if out is None else Path(out, "checkpoint"))
         if out is not None and not stack.enter_context(exclusive(Path(out))):
@@ -115,7 +119,7 @@ def advance_to(stages: Stages, last: str | None) -> None:
     # The blocks are where an input most often fails, so they are tried before the dielectric tensor is paid for.
     steps = {
         "scf": ["ground_state"],
-        "nscf": ["bands"],
+        "nscf": ["bands", "free_bands"],
         "wannier": ["orbitals", "given_alphas", "description"],
         "dielectric": ["dielectric"],
         "densities": ["densities"],
@@ -134,7 +138,7 @@ def advance_to(stages: Stages, last: str | None) -> None:
 def result_of(stages: Stages) -> Result:
     """The result of the stages that have run."""
     result = Result.model_validate(collect(stages))
-    result.warnings.extend([*diagnose(result), *stages.checkpoint.warnings])
+    result.warnings.extend([*diagnose(result, stages.model), *stages.checkpoint.warnings])
     result._stages = stages
     return result
 

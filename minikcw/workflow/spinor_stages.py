@@ -63,7 +63,7 @@ class SpinorStages(Stages):
         shares = np.mean(np.abs(self._mixing) ** 2, axis=0).reshape(-1, 2, len(self.orbitals)).sum(axis=1).T
         shares[shares < _LEAST_SHARE] = 0
         index = self.scalar.densities.index
-        if not self.model.isolated and (shares @ (index[:, None] == index)).max(axis=1).min() < _LIKENESS:
+        if "linear" in self.plan.whole_parts and (shares @ (index[:, None] == index)).max(axis=1).min() < _LIKENESS:
             self.checkpoint.warn(
                 "Some spinors are unlike any orbital that their block has without spin–orbit coupling, from which the "
                 "step to a whole electron is taken. Set adapt = true in the blocks."
@@ -74,7 +74,7 @@ class SpinorStages(Stages):
         """By theory eq. (35). A molecule has no linear response, so all of its Π is that of the scalar orbitals."""
         twin, shares, alphas = self.scalar, self._shares, self.given_alphas
         wanted = None if orbitals is None else np.flatnonzero(shares[orbitals].any(axis=0)).tolist()
-        if self.model.isolated:
+        if "linear" not in self.plan.whole_parts:
             *columns, madelung = astuple(twin.with_alphas(np.ones(len(twin.orbitals))))
             second = Screening(*(shares @ np.transpose(columns)).T, madelung)  # type: ignore[call-arg]
         else:

@@ -20,10 +20,17 @@ from minikcw.koopmans.edges import EdgeDetails, edge_details
 from minikcw.koopmans.frozen import FrozenElectron
 from minikcw.koopmans.hamiltonian import KiHamiltonian, ki_hamiltonian, whole_electron_potential
 from minikcw.koopmans.interpolation import BandInterpolator
-from minikcw.koopmans.screening import Response, Screening, ScreeningProblem, Task, screening_parameters
+from minikcw.koopmans.screening import (
+    Response,
+    Screening,
+    ScreeningProblem,
+    Task,
+    induced_and_image,
+    screening_parameters,
+)
 from minikcw.koopmans.uncertainty import CutoffError, cutoff_error
-from minikcw.koopmans.whole import Part, WholeElectronProblem, WholeTask, whole_electron_parameters
-from minikcw.koopmans.zone import Zone, survey_zone
+from minikcw.koopmans.whole import WholeElectronProblem, WholeTask, whole_electron_parameters
+from minikcw.koopmans.zone import Zone, survey_zone, without_wall
 from minikcw.response.dielectric import Dielectric, dielectric_tensor
 from minikcw.response.kernel import HxcKernel, hxc_kernel
 from minikcw.response.peak import MissedPeak, missed_peak
@@ -81,13 +88,22 @@ class Stages(Steps):
 
     @cached_property
     def kohn_sham(self) -> KohnSham:
+        """With the wall, if any, that keeps the empty states out of the vacuum."""
+        return self._free if self._wall is None else KohnSham(self.model, self.ground_state.potential + self._wall)
+
+    @cached_property
+    def _free(self) -> KohnSham:
         return KohnSham(self.model, self.ground_state.potential)
+
+    @cached_property
+    def _wall(self) -> Array | None:
+        return self.model.interaction.wall(self.model, self.ground_state.density)
 
     @cached_property
     def dielectric(self) -> Dielectric | None:
         """None where the Coulomb treatment needs no ε∞, or the input gives it or α."""
         given = self.plan.settings.screening
-        if given.coulomb != "gygi-baldereschi" or given.eps_inf is not None or given.alphas is not None:
+        if not self.plan.computes_dielectric:
             return None
 
         def compute() -> Dielectric:
@@ -101,6 +117,17 @@ class Stages(Steps):
         return self._step(
             "nscf", "bands", ["ground_state"], [mesh.shape, count], MeshBands,
             lambda: self.team.run(bands_on_mesh, self.kohn_sham, mesh, count, self.ground_state.states),
+        )  # fmt: skip
+
+    @cached_property
+    def free_bands(self) -> MeshBands:
+        """Without the wall. These are the Kohn–Sham levels of the results."""
+        if self._wall is None:
+            return self.bands
+        mesh, count, ground = self.plan.mesh, self.plan.computed_bands, self.ground_state
+        return self._step(
+            "nscf", "free_bands", ["ground_state"], [mesh.shape, count], MeshBands,
+            lambda: self.team.run(bands_on_mesh, self._free, mesh, count, ground.states),
         )  # fmt: skip
 
     @cached_property
@@ -234,13 +261,11 @@ class Stages(Steps):
 
     @cached_property
     def whole_tasks(self) -> SavedTasks:
-        """The box of a molecule is its own small cell, so it needs no second order."""
         given, shape = self.plan.settings.screening, self.plan.small_cell
         common = self._key(["ground_state", "bands", "orbitals"], None)
-        parts: tuple[Part, ...] = ("relaxed", "frozen") if self.model.isolated else ("relaxed", "linear", "frozen")
         problem = WholeElectronProblem(
             self.kohn_sham, self.bands, self.orbitals, self.densities, shape,
-            ("frozen",) if given.alphas else parts, given.max_iterations, self.others,
+            ("frozen",) if given.alphas else self.plan.whole_parts, given.max_iterations, self.others,
         )  # fmt: skip
 
         def entry(task: WholeTask) -> tuple[str, list[Any]]:
@@ -266,9 +291,9 @@ class Stages(Steps):
 
     @property
     def epsilon(self) -> Array | None:
-        """The tensor of the Gygi–Baldereschi term, or None if that is off. With given α, its value does not matter."""
+        """The tensor of the image term, or None without one. With given α, its value does not matter."""
         given = self.plan.settings.screening
-        if given.coulomb != "gygi-baldereschi":
+        if not self.model.interaction.has_image_term:
             return None
         if self.dielectric:
             return self.refined_epsilon if given.refine_eps else self.dielectric.tensor
@@ -289,6 +314,13 @@ class Stages(Steps):
             responses = self.responses if orbitals is None else self.solved(self._linear_tasks, orbitals)
             return screening_parameters(self.model, self.plan.mesh, self.densities, responses, self.epsilon)
 
+    def screened_image(self, n: int) -> float:
+        """The image term in one orbital's `relaxed`."""
+        if self.epsilon is None:
+            return 0.0
+        responses = self.solved(self._linear_tasks, [n])
+        return float(induced_and_image(self.model, self.plan.mesh, self.densities, responses, self.epsilon)[n, 1])
+
     def with_alphas(self, alphas: Array) -> Screening:
         return screening_parameters(self.model, self.plan.mesh, self.densities, alphas, self.epsilon)
 
@@ -298,7 +330,9 @@ class Stages(Steps):
 
     def _with_whole_electrons(self, orbitals: list[int] | None) -> Screening:
         second = (
-            self.with_alphas(np.ones(len(self.orbitals))) if self.model.isolated else self.screened("second", orbitals)
+            self.with_alphas(np.ones(len(self.orbitals)))
+            if "linear" not in self.plan.whole_parts
+            else self.screened("second", orbitals)
         )
         whole = self.whole_responses if orbitals is None else self.solved(self.whole_tasks, orbitals)
         return whole_electron_parameters(second, self.densities, whole, self.given_alphas)
@@ -369,10 +403,12 @@ class Stages(Steps):
     @cached_property
     def zone(self) -> Zone:
         needs, smooth = ["ground_state", "bands", "orbitals", "hamiltonian"], self.plan.settings.bands.smooth
-        return self._step(
-            "interpolation", "zone", needs, smooth, Zone,
-            lambda: survey_zone(self.interpolator, self._earlier_zone, self.team),
-        )  # fmt: skip
+
+        def compute() -> Zone:
+            zone = survey_zone(self.interpolator, self._earlier_zone, self.team)
+            return zone if self._wall is None else without_wall(zone, self.kohn_sham, self._free)
+
+        return self._step("interpolation", "zone", needs, smooth, Zone, compute)
 
     @cached_property
     def edge_details(self) -> EdgeDetails:

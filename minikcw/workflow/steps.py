@@ -73,6 +73,7 @@ class Steps:
         model += [dft.ecutwfc_ry, dft.ecutrho_ry, self.model.grid]
         if self.model.spin != CLOSED_SHELL or self.model.charge:
             model += [astuple(self.model.spin), self.model.charge, given.magnetic_moments]
+        model += astuple(self.model.interaction)
         shortcuts = in_format_1(self.plan.settings.shortcuts.model_dump())
         return [model, self.model.isolated, shortcuts, self.checkpoint.after(*needs), inputs]
 

@@ -117,8 +117,8 @@ def _coulomb(layout: Layout, pw: PwInput, periodic: bool, is_whole: bool) -> dic
         if key not in layout.tables["workflow"] and "l_vcut" not in layout.tables["kcw"]:
             progress.note(f"As in koopmans, given α come without an image correction. Set {key} to have it.")
         return {"coulomb": "none"}
-    if not periodic:
-        return {"coulomb": "martyna-tuckerman"}
+    if not periodic or pw.coulomb:
+        return {"coulomb": pw.coulomb or "martyna-tuckerman"}
     eps = layout.tables["workflow"].get("eps_inf")
     eps = eps if is_whole else layout.tables["kcw"].get("eps_inf", eps)
     if eps is None and workflow.get("calculate_alpha", True):

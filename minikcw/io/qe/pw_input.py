@@ -199,12 +199,20 @@ class PwInput:
             raise file.unsupported("tot_charge without assume_isolated = 'mt'", "a charged cell")
         if file.word("occupations", "fixed") == "from_input":
             raise file.unsupported("occupations = 'from_input'", "occupations set by hand")
-        if not self.isolated and file.word("assume_isolated", "none") != "none":
-            raise file.unsupported("assume_isolated", "a correction other than Martyna–Tuckerman's")
+        if not self.coulomb and file.word("assume_isolated", "none") != "none":
+            raise file.unsupported(
+                "assume_isolated", "a correction other than Martyna–Tuckerman's and the one for layers"
+            )
 
     @property
     def isolated(self) -> bool:
         return self.file.word("assume_isolated", "none") in ("mt", "m-t", "martyna-tuckerman")
+
+    @property
+    def coulomb(self) -> str | None:
+        """As our input names it, where the file asks for a cut-off."""
+        is_layer = self.file.word("assume_isolated", "none") == "2d"
+        return "martyna-tuckerman" if self.isolated else "layer" if is_layer else None
 
     def _refuse_unsymmetric(self, sampling: dict[str, Any]) -> None:
         """We average over the lattice's symmetry, and with nosym pw.x does not."""
@@ -281,7 +289,7 @@ class PwInput:
         return {
             "structure": structure | spin["structure"],
             "dft": dft,
-            "screening": {"coulomb": "martyna-tuckerman" if self.isolated else None},
+            "screening": {"coulomb": self.coulomb},
         }
 
 

@@ -28,7 +28,8 @@ def ground_state_keys(run: PwRun, folder: QeFolder) -> dict[str, Any]:
     keys = merged(neutral, run.input.settings(folder.files, output.magnetisation))
     given = parse_settings(keys, str(file.path)).structure
     keys = merged(keys, as_pw_sums(given.in_bohr(), keys["dft"]))
-    return merged(keys, {"dft": {"fft_grid": output.fft_grid}})
+    coulomb = run.input.coulomb or "gygi-baldereschi"  # whatever vacuum the cell has
+    return merged(keys, {"dft": {"fft_grid": output.fft_grid}, "screening": {"coulomb": coulomb}})
 
 
 def _refuse_unsupported_blocks(chain: Chain, folder: QeFolder) -> None:
@@ -46,6 +47,10 @@ def run_settings(chain: Chain, folder: QeFolder, qe_orbitals: bool) -> dict[str,
     settings |= {"kmesh": chain.mesh, "ki": {"hermitian": "upper"}, "bands": {"smooth": False, "kpoints": [(0, 0, 0)]}}
     wannier: dict[str, Any] = {"orbitals": "canonical"}
     num_bands = (chain.states or main).file.get("nbnd", 0) * bool(chain.kcw or chain.wannier)
+    if chain.kcw and main.coulomb == "layer":
+        raise main.file.unsupported(
+            "assume_isolated = '2D' before kcw.x", "a layer's ground state screened as a crystal"
+        )
     for run in reversed(chain.kcw):
         settings["screening"] = screening_keys(run, folder, chain.has_spin_kernel, main.isolated)
     if (chain.kcw or chain.wannier) and not chain.is_canonical:

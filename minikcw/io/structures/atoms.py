@@ -4,11 +4,14 @@ from typing import Any
 
 import ase
 import numpy as np
+from ase.cell import Cell
 from ase.data import covalent_radii
 
 from minikcw import limits
 from minikcw.crystal.lattice import nearest_image_distance
+from minikcw.crystal.vacuum import VACUUM, least_height
 from minikcw.errors import InputError
+from minikcw.units import BOHR_ANGSTROM, Array
 
 VACUUM_ANGSTROM = 4.0  # on each side of a molecule's automatic box
 
@@ -37,6 +40,18 @@ def closeness(atoms: ase.Atoms) -> float:
     return float(np.min(distances / (radii[:, None] + radii) + np.diag([np.inf] * len(atoms))))
 
 
+def _with_vacuum(atoms: ase.Atoms) -> Array:
+    """The cell of a layer or a chain. A vector along which it is not periodic is replaced if it leaves no vacuum."""
+    cell = atoms.cell[:].copy()
+    if np.linalg.matrix_rank(cell[atoms.pbc]) < atoms.pbc.sum():
+        return cell
+    across = Cell(cell * atoms.pbc[:, None]).complete()[~atoms.pbc]
+    extents = np.ptp(atoms.positions @ across.T, axis=0)
+    if np.any(np.abs(np.sum(cell[~atoms.pbc] * across, axis=1)) <= extents + VACUUM * BOHR_ANGSTROM):
+        cell[~atoms.pbc] = across * [[least_height(extent / BOHR_ANGSTROM) * BOHR_ANGSTROM + 2] for extent in extents]
+    return cell
+
+
 def describe_atoms(atoms: ase.Atoms) -> tuple[dict[str, Any], bool]:
     """The keys of `[structure]`, and whether this is a molecule. One without a cell is centred in a cubic box."""
     check_count(len(atoms))
@@ -51,6 +66,8 @@ def describe_atoms(atoms: ase.Atoms) -> tuple[dict[str, Any], bool]:
         extent = np.ptp(positions, axis=0).max()
         side = max(extent + 2 * VACUUM_ANGSTROM, 2 * extent + 1.5 * VACUUM_ANGSTROM)
         cell, positions = side * np.eye(3), positions - (positions.max(axis=0) + positions.min(axis=0) - side) / 2
+    elif 0 < atoms.pbc.sum() < 3:
+        cell = _with_vacuum(atoms)
     if abs(np.linalg.det(cell)) < 1e-6:
         raise InputError("The cell is singular: its three vectors span no volume. Give three independent vectors.")
     fractional = positions @ np.linalg.inv(cell)
