@@ -40,9 +40,14 @@ def _run(args: argparse.Namespace) -> int:
     alone = args.no_mpi or parallel.launched_ranks() == 1
     has_spare_core = alone and (args.workers or parallel.available_cores()) > 1
     with background_painter() if has_spare_core else nullcontext() as painter, showing_progress():
-        from minikcw.workflow.run import run_on_ranks
+        from minikcw.commands.run import Job
+        from minikcw.workflow.distribute import mpi_ranks
 
-        result = run_on_ranks(args.input, _folder(args), args.workers, args.stop_after, painter, alone, **changes)
+        job, ranks = (
+            Job(args.input, _folder(args), args.workers, args.stop_after, changes),
+            None if alone else mpi_ranks(),
+        )
+        result = job.run_on(ranks) if ranks else job.run(painter=painter)
     if result:
         if not (sys.stdout.isatty() and sys.stderr.isatty()):  # the summary repeats them
             _warn(result.warnings)
@@ -51,8 +56,8 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def _init(args: argparse.Namespace) -> int:
+    from minikcw.commands.init import commented_input
     from minikcw.report.terminal import showing_progress
-    from minikcw.workflow.init import commented_input
 
     with showing_progress():
         text = commented_input(args.input, args.out, args.workers, **_changes(args))
@@ -61,8 +66,8 @@ def _init(args: argparse.Namespace) -> int:
 
 
 def _converge(args: argparse.Namespace) -> int:
+    from minikcw.commands.convergence import converge
     from minikcw.report.terminal import showing_progress
-    from minikcw.workflow.convergence import converge
 
     with showing_progress():
         series = converge(args.input, args.kmeshes, args.cutoffs_ry, _folder(args), args.workers, **_changes(args))
@@ -72,8 +77,8 @@ def _converge(args: argparse.Namespace) -> int:
 
 
 def _finite_difference(args: argparse.Namespace) -> int:
+    from minikcw.commands.cross_check import finite_difference
     from minikcw.report.terminal import showing_progress
-    from minikcw.workflow.cross_check import finite_difference
 
     with showing_progress():
         check = finite_difference(args.input, args.orbital, args.delta, _folder(args), args.workers, **_changes(args))
@@ -82,8 +87,8 @@ def _finite_difference(args: argparse.Namespace) -> int:
 
 
 def _validate(args: argparse.Namespace) -> int:
+    from minikcw.qe.validate import validate
     from minikcw.report.terminal import showing_progress
-    from minikcw.workflow.validate import validate
 
     with showing_progress():
         verdict = validate(args.folder, args.qe_orbitals, args.tolerance_scale, args.out, args.workers)
@@ -93,8 +98,8 @@ def _validate(args: argparse.Namespace) -> int:
 
 
 def _export_qe(args: argparse.Namespace) -> int:
+    from minikcw.commands.export import export_qe
     from minikcw.report.terminal import showing_progress
-    from minikcw.workflow.export import export_qe
 
     with showing_progress():
         _warn(export_qe(args.input, args.dir, args.out, args.workers, **_changes(args)))

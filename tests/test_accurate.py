@@ -146,7 +146,7 @@ def test_refining_moves_the_dielectric_constant_towards_that_of_a_better_mesh():
 def test_a_dielectric_constant_that_is_too_low_is_not_silent(from_structure):
     tensors = {"eps_inf": 4.8 * np.eye(3), "refined_eps_inf": 5.3 * np.eye(3)}
     low = from_structure.model_copy(update={"dielectric": from_structure.dielectric.model_copy(update=tensors)})
-    assert any("4.80 and not about 5.30" in warning for warning in diagnose(low, MODEL))
+    assert any("4.80 and not about 5.30" in warning for warning in diagnose(low, from_structure.stages.model))
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from systems import CONDUCTION, FCC, VALENCE, silicon
 import minikcw
 from minikcw.cli import main
 from minikcw.workflow import cost
-from minikcw.workflow.run import result_of
+from minikcw.workflow.chain import result_of
 
 
 def blocks(*given):

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from systems import KOOPMANS, REFERENCE, ROOT, pw_text
 
 import minikcw
-from minikcw.io.qe.bravais import bravais_cell
-from minikcw.io.qe.win import read_win
 from minikcw.io.toml_writer import to_toml
+from minikcw.qe.bravais import bravais_cell
+from minikcw.qe.win import read_win
 from minikcw.units import BOHR_ANGSTROM
 
 POSCAR = "GaAs\n5.653\n0 .5 .5\n.5 0 .5\n.5 .5 0\nGa As\n1 1\nDirect\n0 0 0\n.25 .25 .25\n"

@@ -10,10 +10,10 @@ import pytest
 from systems import FCC, ROOT, alphas, silicon
 
 import minikcw
+from minikcw.commands.init import commented_input
 from minikcw.dft.functionals import FUNCTIONALS
 from minikcw.io.settings import merged
 from minikcw.units import HARTREE_EV, RYDBERG_EV
-from minikcw.workflow.init import commented_input
 
 pytestmark = pytest.mark.filterwarnings("ignore::minikcw.DoubtfulResult")
 PLAIN = {"bands": {"smooth": False, "kpoints": [[0.1, 0.2, 0.3], [0.2, -0.1, 0.3]]}, "output": {"report": False}}

@@ -7,9 +7,9 @@ import pytest
 from systems import KOOPMANS, REFERENCE, pw_text
 
 import minikcw
-from minikcw.io.qe.namelist import read_namelists
-from minikcw.io.qe.win import read_win
 from minikcw.io.settings import merged
+from minikcw.qe.namelist import read_namelists
+from minikcw.qe.win import read_win
 from minikcw.units import BOHR_ANGSTROM
 
 

@@ -13,8 +13,8 @@ from systems import VALENCE, silicon
 
 import minikcw
 from minikcw.cli import main
-from minikcw.io.qe.save import read_u_matrices
 from minikcw.io.toml_writer import to_toml
+from minikcw.qe.save import read_u_matrices
 from minikcw.report.painter import background_painter
 from minikcw.stage_names import STAGES
 from minikcw.units import BOHR_ANGSTROM

@@ -12,7 +12,7 @@ import pytest
 from systems import CONDUCTION, VALENCE, aluminium_phosphide, silicon
 
 import minikcw
-from minikcw.io.qe.pw_input import read_pw_input
+from minikcw.qe.pw_input import read_pw_input
 from minikcw.units import RYDBERG_EV
 
 pytestmark = pytest.mark.skipif(

@@ -25,6 +25,8 @@ LAYERS = [
     "io",
     "report",
     "workflow",
+    "qe",
+    "commands",
     "cli",
 ]
 
@@ -39,7 +41,7 @@ def test_the_reference_lists_exactly_the_keys_of_the_schema(schema, page):
 
 def test_each_equation_names_a_function_that_cites_it():
     pairs = re.findall(r"\\tag\{(\d+)\}\s*\$\$\s*→ `([\w.]+)`", (ROOT / "docs" / "theory.md").read_text())
-    assert [int(number) for number, _ in pairs] == list(range(1, 36))
+    assert [int(number) for number, _ in pairs] == list(range(1, 39))
     for number, name in pairs:
         package, module, *attributes = name.split(".")
         target = module = importlib.import_module(f"minikcw.{package}.{module}")

@@ -8,11 +8,11 @@ import pytest
 from systems import CONDUCTION, VALENCE, alphas, silicon, zincblende
 
 import minikcw
+from minikcw.commands.init import commented_input
 from minikcw.crystal.pauli import PAULI, spin_rotation
 from minikcw.io.pseudo_table import bundled, load_pseudopotentials
 from minikcw.io.settings import merged
 from minikcw.planewaves.radial import angular_momentum
-from minikcw.workflow.init import commented_input
 
 pytestmark = pytest.mark.filterwarnings("ignore::minikcw.DoubtfulResult")
 DOUBLED = [VALENCE | {"bands": [1, 8]}, CONDUCTION | {"bands": [9, 28]}]

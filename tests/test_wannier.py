@@ -5,7 +5,7 @@ import pytest
 from systems import BONDS, CONDUCTION, REFERENCE, VALENCE, silicon, wurtzite_alp
 
 import minikcw
-from minikcw.io.qe.save import read_u_matrices
+from minikcw.qe.save import read_u_matrices
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV
 from minikcw.wannier.descent import descend, rotation
 from minikcw.wannier.disentangle import nearest_unitary

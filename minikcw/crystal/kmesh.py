@@ -52,7 +52,7 @@ class KMesh:
         """Along each axis."""
         return ~np.isin(np.arange(3), self.flat)
 
-    def with_shape(self, shape: Array | Triple) -> "KMesh":
+    def with_shape(self, shape: Array | tuple[int, ...]) -> "KMesh":
         first, second, third = np.where(self.extends, shape, 1).tolist()
         return KMesh((first, second, third), self.flat)
 

@@ -1,5 +1,6 @@
 """Paths through the Brillouin zone, for band plots."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,7 +25,7 @@ class BandPath:
         return np.concatenate([[0], np.cumsum(steps)])
 
 
-def named_path(structure: Structure, path: str | None, points: int, periodic: Array | None = None) -> BandPath:
+def named_path(structure: Structure, path: str | None, points: int, periodic: Sequence[bool] = (True,) * 3) -> BandPath:
     """Along special points named as in ASE (G is Γ, and a comma is a jump). Default: the lattice's standard path."""
     from ase.cell import Cell  # slow to import, and not needed for an explicit list of points
     from ase.dft.kpoints import parse_path_string

@@ -10,6 +10,7 @@ from minikcw.crystal.lattice import images
 from minikcw.crystal.vacuum import slab
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.coulomb import coulomb_kernel, madelung_potential, martyna_tuckerman
+from minikcw.planewaves.fft import radius_within
 from minikcw.planewaves.sheet import Sheet, cut_off_kernel
 from minikcw.units import HARTREE_EV, Array, Triple
 
@@ -41,7 +42,7 @@ class Interaction:
 
     def density_waves(self, model: "Model", q: Array) -> PlaneWaves:
         """The sphere of products of two wavefunctions, trimmed where it would stick out of the least grid."""
-        fits = np.min(np.pi * model.least_grid / np.linalg.norm(model.structure.cell, axis=1)) * (1 - 1e-6)
+        fits = radius_within(model.structure.cell, model.least_grid) * (1 - 1e-6)
         return PlaneWaves.within(model.structure.reciprocal, q, min(2 * model.wave_radius, fits))
 
     def kernel(self, model: "Model", basis: PlaneWaves) -> Array:

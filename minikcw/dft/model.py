@@ -19,7 +19,7 @@ from minikcw.errors import InputError
 from minikcw.planewaves.bandgrid import BandGrid
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.coulomb import ewald_energy
-from minikcw.planewaves.fft import smooth_size, triple
+from minikcw.planewaves.fft import sides_for, smooth_size, triple
 from minikcw.planewaves.radial import BesselTable, shells_at_origin
 from minikcw.shortcuts import Shortcuts
 from minikcw.units import Array, Triple
@@ -155,7 +155,7 @@ class Model:
         return triple([smooth_size(int(n), int(f)) for n, f in zip(least, factors, strict=True)])
 
     @cached_property
-    def _grid_fractions(self) -> dict[str, float]:
+    def grid_fractions(self) -> dict[str, float]:
         """The "rough" grid only corrects eigenstates, so it is the least that tells the plane waves apart."""
         if not self.shortcuts.coarse_grid:
             return {}
@@ -168,9 +168,8 @@ class Model:
 
     def band_grid(self, fineness: Fineness = "full") -> BandGrid:
         """A grid on which potentials act on bands."""
-        extent = self.wave_radius * np.linalg.norm(self.structure.cell, axis=1) / (2 * np.pi)
-        points = np.ceil(self._grid_fractions.get(fineness, 1) * self.least_grid)
-        return BandGrid.at_least(np.maximum(points, np.floor(2 * extent) + 1))
+        points = np.ceil(self.grid_fractions.get(fineness, 1) * self.least_grid)
+        return BandGrid.at_least(np.maximum(points, np.floor(sides_for(self.structure.cell, self.wave_radius)) + 1))
 
     @cached_property
     def image_correction(self) -> Array:

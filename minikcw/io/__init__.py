@@ -1,1 +1,1 @@
-"""Files: input, pseudopotentials, results, checkpoints and other programs' formats."""
+"""Files: the input's keys, structures, pseudopotentials, results and checkpoints."""

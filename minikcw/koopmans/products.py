@@ -14,7 +14,7 @@ import numpy as np
 from minikcw.crystal.kmesh import KMesh
 from minikcw.dft.model import Model
 from minikcw.planewaves.basis import PlaneWaves
-from minikcw.planewaves.fft import Grid, smooth_size, triple
+from minikcw.planewaves.fft import Grid, sides_for, smooth_size, triple
 from minikcw.planewaves.loops import compiled
 from minikcw.units import Array, Triple
 from minikcw.wannier.orbitals import OnMesh
@@ -61,8 +61,7 @@ def supercell_model(model: Model, mesh: KMesh) -> Model:
 
 def supercell_grid(model: Model, mesh: KMesh, span: float) -> Triple:
     """A grid on the supercell whose Fourier box is `span` wide in every direction."""
-    lengths = np.linalg.norm(mesh.supercell(model.structure.cell), axis=1)
-    return triple([smooth_size(int(n) + 1) for n in span * lengths / (2 * np.pi)])
+    return triple([smooth_size(int(n) + 1) for n in sides_for(mesh.supercell(model.structure.cell), span / 2)])
 
 
 class _ScalarProducts(ABC):

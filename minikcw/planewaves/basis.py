@@ -121,11 +121,11 @@ class Stars:
         targets, phases = loops.symmetry_maps(basis.miller, basis.k, group.on_k, group.translations, rows)
         self.rows, self._maps = targets[:, 0], (targets, phases.astype(dtype), group.signs)
 
-    def gather(self, columns: Array) -> Array:
+    def images(self, columns: Array) -> Array:
         """g⁻¹f for each operation g, at these waves: shape (waves, operations, columns)."""
         return loops.from_stars(columns, *self._maps)
 
-    def scatter(self, values: Array, columns: Array) -> None:
+    def restore(self, values: Array, columns: Array) -> None:
         """Sets the columns to the f that has these g⁻¹f."""
         loops.to_stars(columns, *self._maps, values)
 
@@ -149,7 +149,7 @@ class Symmetriser:
         if self.mixing is None:
             return np.array([self.stars.mean(field) for field in fields])
         columns = np.array(fields.T, complex, order="C")
-        images = self.stars.gather(columns)
+        images = self.stars.images(columns)
         means = images.reshape(len(images), -1) @ (self.mixing / images.shape[1])
-        self.stars.scatter((means @ self.mixing.T).reshape(images.shape), columns)
+        self.stars.restore((means @ self.mixing.T).reshape(images.shape), columns)
         return columns.T

@@ -64,6 +64,16 @@ def real_ifft3(coefficients: Array, grid: Triple) -> Array:
     return np.asarray(scipy.fft.irfftn(coefficients, grid, norm="forward", overwrite_x=True))
 
 
+def sides_for(cell: Array, radius: float) -> Array:
+    """The points along each axis, not yet rounded, of the grid that holds a sphere of plane waves."""
+    return radius * np.linalg.norm(cell, axis=1) / np.pi
+
+
+def radius_within(cell: Array, shape: Array | Triple) -> float:
+    """The reverse: the largest sphere that a grid holds."""
+    return float(np.min(shape / sides_for(cell, 1.0)))
+
+
 def smooth_size(least: int, factor: int = 1) -> int:
     """The first multiple of `factor` from `least` on whose only prime factors are 2, 3 and 5."""
     size = -(-least // factor) * factor

@@ -65,9 +65,9 @@ class PackedColumns:
         self._kinetic, self._at_end, self._boosts = plain.end.kinetic, at_end.astype(dtype), plain.boosts[:, :count]
 
     def kinetic_term(self, x: Array, result: Array) -> None:
-        images = self.stars.gather(x)
+        images = self.stars.images(x)
         scaled = reduce(combined, self._levels, images.reshape(len(images), -1))
-        self.stars.scatter(scaled.reshape(images.shape), result)
+        self.stars.restore(scaled.reshape(images.shape), result)
         loops.add_scaled_rows(result, x, self._kinetic)
 
     def boosted(self, amounts: Array) -> Array:

@@ -75,7 +75,7 @@ class ResponseStates:
         group, count = self.model.symmetry.keeping_point(self.basis.k), self.known.shape[1]
         weights = np.abs(self.known.T) ** 2
         rows = np.union1d(_largest(weights, _SAMPLED), _largest(weights.sum(axis=0), _SAMPLED * count))
-        images = Stars(self.basis, group, self.known.dtype.type, rows).gather(self.known)
+        images = Stars(self.basis, group, self.known.dtype.type, rows).images(self.known)
         matrices = np.linalg.pinv(self.known[rows].astype(complex)) @ images.reshape(len(rows), -1)
         return group, matrices.reshape(count, len(group), count).transpose(1, 0, 2)
 

@@ -20,6 +20,7 @@ from minikcw.dft.model import Fineness
 from minikcw.planewaves import transforms
 from minikcw.planewaves.bandgrid import FieldMap, in_real_space, real_type
 from minikcw.planewaves.basis import PlaneWaves, Symmetriser
+from minikcw.planewaves.fft import radius_within
 from minikcw.response.cg import Minimum, dot, minimise
 from minikcw.response.kernel import Kernel
 from minikcw.response.packing import Columns, PackedColumns
@@ -94,7 +95,7 @@ class Sternheimer:
         self.external = self.fields = FieldMap(self.grid, basis)
         self.basis, self.coulomb = basis, model.coulomb(basis)
         if self.is_coarse:  # the induced density is kept on the largest sphere that the grid holds
-            radius = np.min(np.pi * np.array(self.grid.shape) / np.linalg.norm(model.structure.cell, axis=1))
+            radius = radius_within(model.structure.cell, self.grid.shape)
             rows = np.flatnonzero(basis.squares < radius**2 * (1 - 1e-5))
             self.basis, self.coulomb = replace(basis, miller=basis.miller[rows]), self.coulomb[rows]
             self.fields = FieldMap(self.grid, self.basis)

@@ -1,1 +1,1 @@
-"""Running the stages in order: defaults, cost, checkpoints, MPI, and the collected results."""
+"""The chain of stages: defaults, cost, checkpoints, MPI, and the collected results."""

@@ -7,6 +7,7 @@ import numpy as np
 from minikcw.dft.spin import CLOSED_SHELL
 from minikcw.errors import InputError
 from minikcw.machine import available_memory
+from minikcw.planewaves.fft import sides_for
 from minikcw.planewaves.lanes import LANES
 from minikcw.workflow.plan import Plan
 
@@ -39,13 +40,12 @@ def _of_channel(plan: Plan, workers: int, with_screening: bool) -> Cost:
     padded = -(-occupied // LANES) * LANES
     orbitals = occupied + min(plan.num_bands - occupied, 2 * components * len(model.structure.symbols))
     # Grids are sized from the cell alone, because building a basis that is too large is what must not happen.
-    least = float(np.prod(2 * model.wave_radius * np.linalg.norm(model.structure.cell, axis=1) / np.pi))
+    least = float(np.prod(sides_for(model.structure.cell, 2 * model.wave_radius)))
     full = 1.3 * least * components
     sphere = least * (model.density_radius / (2 * model.wave_radius)) ** 3  # the box around the density's waves
     dense = max(sphere, float(np.prod(model.fixed_grid or 0)) / 1.3)
     has_gradient = model.functional.has_gradient
-    coarse = full / (2 if has_gradient else 5)
-    coarse = coarse if model.shortcuts.coarse_grid else full
+    coarse = full * min(1.2 * model.grid_fractions.get("coarse", 1) ** 3, 1)
     order, nk = len(model.symmetry), len(plan.mesh)
     word = np.dtype(model.shortcuts.dtype).itemsize
 

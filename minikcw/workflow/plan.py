@@ -24,7 +24,7 @@ from minikcw.io.pseudo_table import load_pseudopotentials
 from minikcw.io.settings import METHODS, BlockSettings, Settings
 from minikcw.koopmans.small_cell import small_shape
 from minikcw.koopmans.whole import Part
-from minikcw.planewaves.fft import triple
+from minikcw.planewaves.fft import sides_for, triple
 from minikcw.report.summary import identity
 from minikcw.shortcuts import Shortcuts
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array, Triple
@@ -137,7 +137,7 @@ def make_plan(settings: Settings) -> Plan:
         raise InputError(
             f"dft.ecutrho_ry must be at least four times the cutoff, {4 * cutoff:g}. Raise it, or remove it."
         )
-    points = np.prod(np.sqrt(dft.ecutrho_ry or 4 * cutoff) * np.linalg.norm(structure.cell, axis=1) / np.pi)
+    points = np.prod(sides_for(structure.cell, np.sqrt(dft.ecutrho_ry or 4 * cutoff)))
     if max(points, np.prod(dft.fft_grid or 1)) > limits.GRID_POINTS:
         raise InputError(
             f"The FFT grid would have more than the limit of {limits.GRID_POINTS:.1e} points. "
@@ -187,7 +187,7 @@ def make_plan(settings: Settings) -> Plan:
         path = (
             BandPath(np.array(bands.kpoints))
             if bands.kpoints
-            else named_path(structure, bands.path, bands.path_points, interaction.periodic)
+            else named_path(structure, bands.path, bands.path_points, interaction.periodic.tolist())
         )
     plan = Plan(settings, model, path, tuple(notes), automatic)
     for own in solved:

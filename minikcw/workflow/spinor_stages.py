@@ -70,7 +70,7 @@ class SpinorStages(Stages):
             )
         return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
-    def _with_whole_electrons(self, orbitals: list[int] | None) -> Screening:
+    def with_whole_electrons(self, orbitals: list[int] | None) -> Screening:
         """By theory eq. (35). A molecule has no linear response, so all of its Π is that of the scalar orbitals."""
         twin, shares, alphas = self.scalar, self._shares, self.given_alphas
         wanted = None if orbitals is None else np.flatnonzero(shares[orbitals].any(axis=0)).tolist()
@@ -85,7 +85,8 @@ class SpinorStages(Stages):
 
     @property
     def has_other_order(self) -> bool:
-        return self.plan.settings.ki.order == "full" and super().has_other_order
+        """The tasks of a whole electron belong to the scalar twin, which a run at second order may lack."""
+        return self.order.other == "second" and super().has_other_order
 
     def whole_potential(self) -> Array:
         empty = np.repeat(~self.scalar.orbitals.occupied, 2)

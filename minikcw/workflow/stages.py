@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from minikcw import parallel
 from minikcw.dft.bands import Channel, MeshBands, bands_on_mesh
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.scf import GroundState, scf
@@ -17,7 +16,6 @@ from minikcw.io.checkpoint import Checkpoint
 from minikcw.io.settings import Settings
 from minikcw.koopmans.densities import Densities, orbital_densities
 from minikcw.koopmans.edges import EdgeDetails, edge_details
-from minikcw.koopmans.frozen import FrozenElectron
 from minikcw.koopmans.hamiltonian import KiHamiltonian, ki_hamiltonian, whole_electron_potential
 from minikcw.koopmans.interpolation import BandInterpolator
 from minikcw.koopmans.screening import (
@@ -38,6 +36,7 @@ from minikcw.units import Array
 from minikcw.wannier.character import Description, describe
 from minikcw.wannier.orbitals import Orbitals, canonical_orbitals, wannier_orbitals
 from minikcw.workflow.distribute import Ranks
+from minikcw.workflow.orders import ORDERS, Order
 from minikcw.workflow.plan import Plan, check_alphas, make_block, with_blocks
 from minikcw.workflow.steps import Steps, in_format_1
 from minikcw.workflow.tasks import SavedTasks
@@ -68,6 +67,10 @@ class Stages(Steps):
         return CHANNEL_NAMES[self.model.channel]
 
     @property
+    def order(self) -> Order:
+        return ORDERS[self.plan.settings.ki.order]
+
+    @property
     def others(self) -> tuple[Channel, ...]:
         return tuple((own.kohn_sham, own.bands) for own in self.channels if own is not self)
 
@@ -89,10 +92,14 @@ class Stages(Steps):
     @cached_property
     def kohn_sham(self) -> KohnSham:
         """With the wall, if any, that keeps the empty states out of the vacuum."""
-        return self._free if self._wall is None else KohnSham(self.model, self.ground_state.potential + self._wall)
+        return (
+            self.free_kohn_sham
+            if self._wall is None
+            else KohnSham(self.model, self.ground_state.potential + self._wall)
+        )
 
     @cached_property
-    def _free(self) -> KohnSham:
+    def free_kohn_sham(self) -> KohnSham:
         return KohnSham(self.model, self.ground_state.potential)
 
     @cached_property
@@ -127,7 +134,7 @@ class Stages(Steps):
         mesh, count, ground = self.plan.mesh, self.plan.computed_bands, self.ground_state
         return self._step(
             "nscf", "free_bands", ["ground_state"], [mesh.shape, count], MeshBands,
-            lambda: self.team.run(bands_on_mesh, self._free, mesh, count, ground.states),
+            lambda: self.team.run(bands_on_mesh, self.free_kohn_sham, mesh, count, ground.states),
         )  # fmt: skip
 
     @cached_property
@@ -244,7 +251,7 @@ class Stages(Steps):
         )  # fmt: skip
 
     @cached_property
-    def _linear_tasks(self) -> SavedTasks:
+    def linear_tasks(self) -> SavedTasks:
         given = self.plan.settings.screening
         common = self._key(["ground_state", "bands"], [self._kernel_options, given.tolerance])
         problem = ScreeningProblem(
@@ -276,7 +283,7 @@ class Stages(Steps):
 
     @cached_property
     def responses(self) -> dict[Task, Response]:
-        return self._linear_tasks.responses()
+        return self.linear_tasks.responses()
 
     @cached_property
     def whole_responses(self) -> dict[WholeTask, Response]:
@@ -307,18 +314,13 @@ class Stages(Steps):
     def screened(self, order: str, orbitals: list[int] | None = None) -> Screening:
         """With `orbitals`, only those are worked out, ahead of the others. The rest have no meaningful values."""
         with self.timed("screening"):
-            if order == "full":
-                return self._with_whole_electrons(orbitals)
-            if self.given_alphas is not None:
-                return self.with_alphas(self.given_alphas)
-            responses = self.responses if orbitals is None else self.solved(self._linear_tasks, orbitals)
-            return screening_parameters(self.model, self.plan.mesh, self.densities, responses, self.epsilon)
+            return ORDERS[order].screening(self, orbitals)
 
     def screened_image(self, n: int) -> float:
         """The image term in one orbital's `relaxed`."""
         if self.epsilon is None:
             return 0.0
-        responses = self.solved(self._linear_tasks, [n])
+        responses = self.solved(self.linear_tasks, [n])
         return float(induced_and_image(self.model, self.plan.mesh, self.densities, responses, self.epsilon)[n, 1])
 
     def with_alphas(self, alphas: Array) -> Screening:
@@ -328,7 +330,7 @@ class Stages(Steps):
         unknown = dict.fromkeys(tasks.problem.tasks, Response(np.nan, 0))
         return unknown | tasks.responses(None if orbitals is None else self.densities.index[orbitals].tolist())
 
-    def _with_whole_electrons(self, orbitals: list[int] | None) -> Screening:
+    def with_whole_electrons(self, orbitals: list[int] | None) -> Screening:
         second = (
             self.with_alphas(np.ones(len(self.orbitals)))
             if "linear" not in self.plan.whole_parts
@@ -343,23 +345,13 @@ class Stages(Steps):
 
     @cached_property
     def frozen_differences(self) -> dict[int, float]:
-        """For each empty orbital at second order, roughly how much a whole electron would add to Π⁰."""
-        empty, first = np.flatnonzero(~self.orbitals.occupied).tolist(), self.densities.index
-        if self.plan.settings.ki.order == "full" or not empty or not self._has_both_orders:
-            return {}
+        """What this order leaves out of each empty orbital's Π⁰."""
         with self.timed("screening"):
-            frozen, distinct = (
-                FrozenElectron(self.model, self.bands, self.orbitals, rough=True, others=self.others),
-                np.unique(first[empty]),
-            )
-            found = parallel.map_(frozen.difference, [self.densities.distinct[i].orbital for i in distinct])
-            by_density = dict(zip(distinct, found, strict=True))
-        return {n: by_density[first[n]] for n in empty}
+            return self.order.left_out(self) if self._has_both_orders else {}
 
     @property
     def has_other_order(self) -> bool:
-        is_full = self.plan.settings.ki.order == "full"
-        return self._has_both_orders and (self._linear_tasks if is_full else self.whole_tasks).are_known
+        return self._has_both_orders and ORDERS[self.order.other].tasks(self).are_known
 
     @cached_property
     def other_order(self) -> Self | None:
@@ -367,7 +359,7 @@ class Stages(Steps):
         if not all(own.has_other_order for own in self.channels):
             return None
         shared = ["ground_state", "kohn_sham", "kernel", "dielectric", "bands", "block_choice", "orbitals", "densities"]
-        changes = {"ki": {"order": "second" if self.plan.settings.ki.order == "full" else "full"}}
+        changes = {"ki": {"order": self.order.other}}
         other = self.revised("", changes, [*shared, "missed_peak", "_solved", "_dft_between"])
         for old, new in zip(self.channels, other.channels, strict=True):
             new._earlier_zone = vars(old).get("zone")
@@ -386,8 +378,7 @@ class Stages(Steps):
         ]
 
         def compute() -> KiHamiltonian:
-            is_whole = ki["order"] == "full" and not self.orbitals.occupied.all()
-            x = self.whole_potential() if is_whole else None
+            x = self.order.potential(self)
             return ki_hamiltonian(
                 self.model, self.bands, self.orbitals, self.kernel, screening, **ki, whole_potential=x
             )
@@ -406,7 +397,7 @@ class Stages(Steps):
 
         def compute() -> Zone:
             zone = survey_zone(self.interpolator, self._earlier_zone, self.team)
-            return zone if self._wall is None else without_wall(zone, self.kohn_sham, self._free)
+            return zone if self._wall is None else without_wall(zone, self.kohn_sham, self.free_kohn_sham)
 
         return self._step("interpolation", "zone", needs, smooth, Zone, compute)
 

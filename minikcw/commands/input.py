@@ -81,11 +81,11 @@ def _read(path: Path) -> dict[str, Any]:
             line = re.search(r"at line (\d+)", str(error))
             raise syntax_error(path, "TOML", text, int(line[1]) if line else None) from None
     if re.search(r"(?im)^[ \t]*&system\b", text):
-        from minikcw.io.qe.pw_input import read_pw_input
+        from minikcw.qe.pw_input import read_pw_input
 
         return read_pw_input(path).settings()
     if text.lstrip().startswith("{") and {"atoms", "workflow"} & set(map(str.lower, parse_json(text, path))):
-        from minikcw.io.qe.koopmans_json import read_koopmans_json
+        from minikcw.qe.koopmans_json import read_koopmans_json
 
         return read_koopmans_json(path)
     return _read_structure(path)

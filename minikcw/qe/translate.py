@@ -3,12 +3,12 @@
 from typing import Any
 
 from minikcw.errors import InputError
-from minikcw.io.qe.chains import Chain, pw2wannier_input
-from minikcw.io.qe.folder import PwRun, QeFolder
-from minikcw.io.qe.kcw_input import screening_keys
-from minikcw.io.qe.keys import PW2WANNIER90
-from minikcw.io.qe.sampling import as_pw_sums
 from minikcw.io.settings import merged, parse_settings
+from minikcw.qe.chains import Chain, pw2wannier_input
+from minikcw.qe.folder import PwRun, QeFolder
+from minikcw.qe.kcw_input import screening_keys
+from minikcw.qe.keys import PW2WANNIER90
+from minikcw.qe.sampling import as_pw_sums
 
 
 def ground_state_keys(run: PwRun, folder: QeFolder) -> dict[str, Any]:
@@ -47,9 +47,9 @@ def run_settings(chain: Chain, folder: QeFolder, qe_orbitals: bool) -> dict[str,
     settings |= {"kmesh": chain.mesh, "ki": {"hermitian": "upper"}, "bands": {"smooth": False, "kpoints": [(0, 0, 0)]}}
     wannier: dict[str, Any] = {"orbitals": "canonical"}
     num_bands = (chain.states or main).file.get("nbnd", 0) * bool(chain.kcw or chain.wannier)
-    if chain.kcw and main.coulomb == "layer":
+    if (chain.kcw or chain.wannier) and main.coulomb == "layer":
         raise main.file.unsupported(
-            "assume_isolated = '2D' before kcw.x", "a layer's ground state screened as a crystal"
+            "assume_isolated = '2D' before Wannier90 or kcw.x", "orbitals that reach into a layer's vacuum"
         )
     for run in reversed(chain.kcw):
         settings["screening"] = screening_keys(run, folder, chain.has_spin_kernel, main.isolated)

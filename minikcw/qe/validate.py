@@ -4,14 +4,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from minikcw.errors import InputError, MinikcwError
-from minikcw.io.qe.chains import Chain, find_chains
-from minikcw.io.qe.folder import QeFolder, scan
-from minikcw.io.qe.save import find_saved
-from minikcw.io.qe.translate import run_settings
+from minikcw.io.settings import parse_settings
+from minikcw.qe.case import Case, Ledger
+from minikcw.qe.causes import find_cause
+from minikcw.qe.chains import Chain, find_chains
+from minikcw.qe.folder import QeFolder, scan
+from minikcw.qe.save import find_saved
+from minikcw.qe.steps import STEPS
+from minikcw.qe.table import SAME_GAUGE_ALPHA, QeTable
+from minikcw.qe.translate import run_settings
 from minikcw.report.comparison import Verdict, check_scale
-from minikcw.report.qe_table import SAME_GAUGE_ALPHA, QeTable
-from minikcw.workflow.qe_stages import STEPS, Case, Ledger, find_cause
-from minikcw.workflow.run import open_stages
+from minikcw.workflow.chain import open_stages
 
 _MOST_LISTED = 12
 
@@ -69,7 +72,7 @@ def _check(
         settings["screening"]["tolerance"] = SAME_GAUGE_ALPHA / 20
     elif saved:
         table.note("QE's orbitals are in the folder: --qe-orbitals compares in the same gauge.")
-    with open_stages(settings, out, workers, with_screening=bool(chain.kcw)) as stages:
+    with open_stages(parse_settings(settings), out, workers, with_screening=bool(chain.kcw)) as stages:
         table.scf_accuracy_ry = chain.scf.output.last(r"estimated scf accuracy +<") or 0
         table.has_gradient, table.same_gauge = stages.model.functional.has_gradient, qe_orbitals
         if out is None:  # a magnet's two chains share it

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from minikcw.errors import InputError
-from minikcw.io.qe.pw_spin import FinalMagnetisation
 from minikcw.io.text import decode, read_bytes
+from minikcw.qe.pw_spin import FinalMagnetisation
 from minikcw.units import BOHR_ANGSTROM, Array
 
 _NUMBER = r"(?:[-+]?\d*\.\d+(?:[Ee][-+]?\d+)?|NaN|\*{4,})"

@@ -18,13 +18,13 @@ from minikcw.crystal.symmetry import lattice_group
 from minikcw.dft.pseudopotential import Pseudopotential
 from minikcw.errors import InputError
 from minikcw.io import fortran
-from minikcw.io.qe.bravais import bravais_cell
-from minikcw.io.qe.keys import PW
-from minikcw.io.qe.namelist import Card, NamelistFile, read_namelists
-from minikcw.io.qe.pw_spin import FinalMagnetisation, has_spinors, spin_keys
-from minikcw.io.qe.sampling import maps_onto_itself, sampled_points
 from minikcw.io.symbols import element_of
 from minikcw.io.upf import functional_key, read_upf
+from minikcw.qe.bravais import bravais_cell
+from minikcw.qe.keys import PW
+from minikcw.qe.namelist import Card, NamelistFile, read_namelists
+from minikcw.qe.pw_spin import FinalMagnetisation, has_spinors, spin_keys
+from minikcw.qe.sampling import maps_onto_itself, sampled_points
 from minikcw.units import BOHR_ANGSTROM, Array
 
 _ENERGY_ONLY = r"(grimme-|dft-)?d[23]?|xdm"  # dispersion terms without a potential

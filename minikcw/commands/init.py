@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from minikcw.commands.input import load_settings
 from minikcw.io.toml_writer import to_toml
+from minikcw.workflow.chain import open_stages
 from minikcw.workflow.plan import formula
 from minikcw.workflow.revise import settled
-from minikcw.workflow.run import open_stages
 
 COMMENTS = {
     "method": "like quality, it only sets defaults",
@@ -47,7 +48,7 @@ COMMENTS = {
 
 def commented_input(source: Any, out: str | Path | None = None, workers: int | None = None, **changes: Any) -> str:
     """Automatic blocks need the SCF and the bands, and sometimes an α. `out` saves those for a later run."""
-    with open_stages(source, out, workers, with_screening=False, **changes) as stages:
+    with open_stages(load_settings(source, **changes), out, workers, with_screening=False) as stages:
         stages = settled(stages)
         settings, choices = stages.input, [own.block_choice for own in stages.channels]
     chosen = [reason for choice in choices if choice for reason in choice.reasons]

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from minikcw.commands.input import load_settings
 from minikcw.errors import InputError
 from minikcw.koopmans.finite_difference import Supercell
 from minikcw.report.summary import aligned
 from minikcw.units import HARTREE_EV
+from minikcw.workflow.chain import open_stages
 from minikcw.workflow.cost import Cost, require_room
 from minikcw.workflow.revise import settled
-from minikcw.workflow.run import open_stages
 from minikcw.workflow.stages import Stages
 
 
@@ -65,7 +66,7 @@ def finite_difference(
             f"delta = {delta} is outside the range 0.0001 to 0.2, in which the curvature can be measured. "
             "For a whole electron give 1."
         )
-    with open_stages(source, out, workers, **changes) as stages:
+    with open_stages(load_settings(source, **changes), out, workers) as stages:
         model, options = stages.model, stages.plan.settings.screening
         if options.rpa or not options.spin_channel or options.alphas is not None:
             raise InputError(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from minikcw.io.qe.namelist import NamelistFile
+from minikcw.qe.namelist import NamelistFile
 
 _SEED = 0.01  # kcw.x needs a trace of magnetisation with spinors, and up to this is taken for one
 _NO_MAGNET = 0.005  # Bohr magnetons, in an output

@@ -8,15 +8,15 @@ import numpy as np
 from minikcw import progress
 from minikcw.dft.spin import CHANNEL_NAMES, CLOSED_SHELL, SPINORS, Spin
 from minikcw.io.pseudo_table import load_pseudopotentials
-from minikcw.io.qe.kcw_input import read_alphas
-from minikcw.io.qe.keys import Keys, is_off
-from minikcw.io.qe.koopmans_atoms import projection_line, read_atoms, read_pseudopotentials
-from minikcw.io.qe.koopmans_layout import Layout, check_keys, check_w90, read_layout, table_of
-from minikcw.io.qe.namelist import NamelistFile
-from minikcw.io.qe.pw_input import PwInput
-from minikcw.io.qe.pw_spin import has_spinors
-from minikcw.io.qe.win import WINDOW_KEYS, with_places
 from minikcw.io.text import parse_json, read_text
+from minikcw.qe.kcw_input import read_alphas
+from minikcw.qe.keys import Keys, is_off
+from minikcw.qe.koopmans_atoms import projection_line, read_atoms, read_pseudopotentials
+from minikcw.qe.koopmans_layout import Layout, check_keys, check_w90, read_layout, table_of
+from minikcw.qe.namelist import NamelistFile
+from minikcw.qe.pw_input import PwInput
+from minikcw.qe.pw_spin import has_spinors
+from minikcw.qe.win import WINDOW_KEYS, with_places
 from minikcw.wannier.projections import count_orbitals
 
 _LOCALISED = ("mlwfs", "projwfs")

@@ -8,9 +8,9 @@ import numpy as np
 
 from minikcw.errors import InputError
 from minikcw.io import fortran
-from minikcw.io.qe.folder import KcwRun, QeFolder
-from minikcw.io.qe.keys import KCW
 from minikcw.io.text import read_text
+from minikcw.qe.folder import KcwRun, QeFolder
+from minikcw.qe.keys import KCW
 from minikcw.units import Array
 
 _NO_SCREENED_TERM = 9e5  # an ε so large that M(ε) vanishes

@@ -1,27 +1,23 @@
-"""`minikcw export-qe`: the same calculation for Quantum ESPRESSO, Wannier90 and kcw.x."""
+"""A calculation of ours as a folder for Quantum ESPRESSO, Wannier90 and kcw.x."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from minikcw import progress
 from minikcw.dft.interaction import Layer
-from minikcw.errors import InputError
 from minikcw.io.files import write_atomically
-from minikcw.io.input import load_settings
 from minikcw.io.pseudo_table import pseudo_path
-from minikcw.io.qe.write import ExportedChannel, qe_files, version_needed
+from minikcw.io.settings import Settings
 from minikcw.io.text import read_bytes
+from minikcw.qe.write import ExportedChannel, qe_files, version_needed
 from minikcw.wannier.blocks import Block, adapted
 from minikcw.wannier.columns import selected_columns
 from minikcw.wannier.overlaps import choose_stencil
 from minikcw.wannier.projections import parse_projections
 from minikcw.wannier.trial import PseudoAtomic, project
 from minikcw.workflow.plan import make_block, make_plan
-from minikcw.workflow.revise import settled
-from minikcw.workflow.run import open_stages
 from minikcw.workflow.spin_plan import come_from_scalars
 from minikcw.workflow.spinor_stages import SpinorStages
 from minikcw.workflow.stages import Stages
@@ -56,25 +52,21 @@ def _channel(stages: Stages) -> ExportedChannel:
     return ExportedChannel(stages.model, blocks, stages.plan.num_bands, None if alphas is None else np.array(alphas))
 
 
-def export_qe(
-    source: Any, folder: str | Path, out: str | Path | None = None, workers: int | None = None, **changes: Any
-) -> list[str]:
-    """Write inputs, pseudopotentials and run.sh to `folder`. Returns the ways in which QE's run will differ from ours.
+def exportable(settings: Settings) -> tuple[Settings, list[str]]:
+    """The nearest calculation that kcw.x can do, and how that differs."""
+    plan = make_plan(settings)
+    if not isinstance(plan.model.interaction, Layer):
+        return settings, []
+    as_crystal = plan.settings.updated(screening={"coulomb": "gygi-baldereschi", "refine_eps": False})
+    return as_crystal, [
+        "kcw.x has no cut-off for a layer, so it is exported as a crystal, whose gap depends on the box."
+    ]
 
-    Wannier90's windows are absolute, so this runs the SCF and the bands, or takes them from the checkpoint in `out`.
-    """
-    folder = Path(folder)
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(
-            f"{folder} exists and is not an empty folder. Choose a new one, so that nothing is overwritten."
-        )
-    source = load_settings(source, **changes)
-    if is_layer := isinstance((plan := make_plan(source)).model.interaction, Layer):
-        source = plan.settings.updated(screening={"coulomb": "gygi-baldereschi", "refine_eps": False})
-    with open_stages(source, out, workers, with_screening=False) as stages:
-        stages = settled(stages)
-        settings, model = stages.input, stages.model
-        channels = [_channel(own) for own in stages.channels[: 1 if stages.whole_plan.spin_flip else None]]
+
+def export(stages: Stages, folder: Path) -> list[str]:
+    """Writes the files, and returns the ways in which their results will differ from ours."""
+    settings, model = stages.input, stages.model
+    channels = [_channel(own) for own in stages.channels[: 1 if stages.whole_plan.spin_flip else None]]
     blocks = [block for channel in channels for block in channel.blocks]
 
     path = stages.plan.path.kpoints if stages.plan.path and blocks else None
@@ -91,7 +83,6 @@ def export_qe(
     progress.note(f"The kcw.x inputs need Quantum ESPRESSO {version_needed(model, stages.plan.mesh)} or later.")
     neighbours = len(choose_stencil(model.structure.reciprocal, stages.plan.mesh).weights) if blocks else 0
     differences = {
-        "kcw.x has no cut-off for a layer, so it is exported as a crystal, whose gap depends on the box.": is_layer,
         "Only the up channel is exported, because the down channel is its image.": stages.whole_plan.spin_flip,
         "With spinors, kcw.x has only LDA, and its α scatter by about 1e-3.": model.spin.components > 1,
         "Wannier90 localises the spinors themselves, where minikcw takes them from scalar orbitals.": (

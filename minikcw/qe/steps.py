@@ -1,95 +1,35 @@
 """The stages of one calculation of Quantum ESPRESSO, each recomputed in QE's conventions and held against it."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from minikcw.crystal.kmesh import centred
-from minikcw.dft.bands import DEGENERATE, solve_bands
-from minikcw.dft.scf import GroundState
 from minikcw.errors import InputError
-from minikcw.io.qe.chains import Chain, scf_before
-from minikcw.io.qe.folder import KcwRun, PwRun, QeFolder, WannierRun, distance
-from minikcw.io.qe.kcw_input import caveats, read_alphas, screening_keys
-from minikcw.io.qe.keys import PH
-from minikcw.io.qe.outputs import PhOutput, WannierOutput
-from minikcw.io.qe.save import SavedOrbitals, load_orbitals
-from minikcw.io.qe.translate import ground_state_keys
 from minikcw.io.settings import parse_settings
+from minikcw.qe.case import Case, Levels, on_mesh, our_levels
+from minikcw.qe.chains import scf_before
+from minikcw.qe.folder import KcwRun, WannierRun, distance
+from minikcw.qe.kcw_input import caveats, read_alphas, screening_keys
+from minikcw.qe.keys import PH
+from minikcw.qe.mixed_levels import mixed_like
+from minikcw.qe.outputs import PhOutput, WannierOutput
+from minikcw.qe.save import load_orbitals
+from minikcw.qe.translate import ground_state_keys
 from minikcw.report.comparison import Row
-from minikcw.report.qe_table import QeTable
 from minikcw.response.dielectric import dielectric_tensor
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, HARTREE_RY, RYDBERG_EV, Array
 from minikcw.wannier.blocks import Block, WannierBlock
 from minikcw.wannier.orbitals import Orbitals, wannier_orbitals
 from minikcw.workflow.plan import make_block, make_plan
-from minikcw.workflow.qe_levels import mixed_like
 from minikcw.workflow.stages import Stages
 
-Levels = list[tuple[Array, Array]]  # k-points, each with its energies
-
 _AREA = BOHR_ANGSTROM**2
-_MOST_POINTS = 12  # of one run, at which bands are solved for the comparison alone
 _KCW_TIE = 1e-3  # of alat: for kcw.x, images whose distances differ by less share the weight
 _MOST_SCATTER = 0.01  # relative
 _NO_LEVELS = "it lists no results (pw.x lists the levels of many k-points only with verbosity = 'high')."
-
-
-@dataclass
-class Ledger:
-    """What became of each output."""
-
-    compared: set[Path] = field(default_factory=set)
-    skipped: dict[Path, str] = field(default_factory=dict)  # with the reason
-    ground_states: dict[PwRun, GroundState] = field(default_factory=dict)
-
-    def skip(self, reason: str, *paths: Path) -> None:
-        self.skipped = dict.fromkeys(paths, reason) | self.skipped
-
-
-@dataclass(frozen=True)
-class Case:
-    folder: QeFolder
-    chain: Chain
-    stages: Stages
-    table: QeTable
-    ledger: Ledger
-    their_orbitals: SavedOrbitals | None  # where those are to be used in place of ours
-
-    def fractional(self, printed: Levels) -> Levels:
-        return [(self.chain.scf.input.fractional_k(k), levels) for k, levels in printed]
-
-    def by_spin(self, printed: Levels) -> Iterator[tuple[Stages, str, Levels]]:
-        """pw.x lists a magnet's levels for one spin, and then for the other."""
-        size = len(printed) // self.stages.model.spin.channels
-        for own in self.stages.channels:
-            yield own, own.model.of_spin, self.fractional(printed[own.model.channel * size :][:size])
-
-
-def _our_levels(stages: Stages, printed: Levels, known: Levels, count: int) -> list[Array | None]:
-    """In eV: those of an equivalent point among `known`. A few more are solved for, evenly spread."""
-
-    def find(k: Array) -> Array | None:
-        star = k @ stages.model.symmetry.on_k
-        for point, energies in known:
-            if len(energies) >= count and np.abs(centred(star - point)).max(axis=1).min() < 2e-4:
-                return energies[:count] * HARTREE_EV
-        return None
-
-    missing = [k for k, _ in printed if find(k) is None]
-    for k in missing[:: -(-len(missing) // _MOST_POINTS) or 1]:
-        if find(k) is None:
-            known = [*known, (k, solve_bands(stages.kohn_sham, k, count, 1e-4).energies)]
-    return [find(k) for k, _ in printed]
-
-
-def _on_mesh(case: Case, stages: Stages) -> Levels:
-    has_mesh = case.chain.kcw or case.chain.wannier
-    return list(zip(stages.plan.mesh.points, stages.bands.energies, strict=True)) if has_mesh else []
 
 
 def _scf(case: Case) -> None:
@@ -104,7 +44,7 @@ def _scf(case: Case) -> None:
     for own, spin, printed in case.by_spin(output.eigenvalues()):
         known = [(states.basis.k, states.energies) for states in own.ground_state.states]
         case.table.add_levels(
-            "occupied levels (eV)", printed, _our_levels(own, printed, known, own.model.num_occupied), spin
+            "occupied levels (eV)", printed, our_levels(own, printed, known, own.model.num_occupied), spin
         )
     case.ledger.compared.add(output.path)
 
@@ -146,7 +86,7 @@ def _nscf(case: Case) -> None:
             case.ledger.skip(str(error), run.output.path)
             continue
         for own, spin, printed in case.by_spin(run.output.eigenvalues()):
-            ours = _our_levels(own, printed, _on_mesh(case, own), run.input.file.get("nbnd", 0) or len(printed[0][1]))
+            ours = our_levels(own, printed, on_mesh(case, own), run.input.file.get("nbnd", 0) or len(printed[0][1]))
             case.table.add_levels("eigenvalues (eV)", printed, ours, spin)
         case.ledger.compared.add(run.output.path)
         if (count := sum(levels is not None for levels in ours)) < len(ours):
@@ -350,45 +290,3 @@ def _hamiltonians(case: Case) -> None:
 
 
 STEPS = (_scf, _dielectric, _nscf, _wannier, _degenerate_levels, _screening, _hamiltonians)
-
-
-def _has_rough_empty_bands(case: Case) -> bool:
-    """An SCF converges its empty bands only loosely, and without an nscf run the orbitals are made from those."""
-    chain, stages = case.chain, case.stages
-    if chain.states or chain.scf.input.file.get("diago_full_acc", False) or "orbitals" not in vars(stages):
-        return False
-    printed = next(levels for own, _, levels in case.by_spin(chain.scf.output.eigenvalues()) if own is stages)
-    count = stages.orbitals.gauge.shape[1]
-    pairs = zip(printed, _our_levels(stages, printed, _on_mesh(case, stages), count), strict=True)
-    errors = [np.abs(theirs[:count] - ours[: len(theirs)]).max() for (_, theirs), ours in pairs if ours is not None]
-    return max(errors, default=0) > case.table.tolerance("eigenvalues (eV)", 0)
-
-
-def find_cause(case: Case) -> str:
-    """Of the first disagreement, from what is known of this run."""
-    chain, stages = case.chain, case.stages
-    screens = chain.kcw_of("screen")
-    texts = [output.text for run in screens for output in run.outputs]
-    is_degenerate = (
-        chain.is_canonical
-        and "bands" in vars(stages)
-        and (np.diff(stages.bands.energies[0, : stages.plan.num_bands + 1]).min() < DEGENERATE)
-    )
-    is_old = case.table.has_gradient and any(run.outputs[0].version < (7, 2) for run in chain.kcw)
-    same_orbitals = all(row.agrees for row in case.table.verdict.rows if row.quantity.startswith("self-Hartree"))
-    facts = {
-        "rough empty bands": _has_rough_empty_bands(case),
-        "canonical": chain.is_canonical,
-        "spinors": stages.model.spin.components > 1,
-        "degenerate": is_degenerate,
-        "wannier": bool(chain.wannier),
-        "projected": any(not run.input.block["localize"] for run in chain.wannier),
-        "disentangled": any(len(run.input.bands) > run.input.num_wann for run in chain.wannier),
-        "old gradient kernel": is_old,
-        "old gradient kernel, same orbitals": is_old and same_orbitals,
-        "eps.dat": any("read from file eps.dat" in text for text in texts),
-        "file_alpharef.txt": any(case.folder.named("file_alpharef.txt", run.path) for run in chain.kcw_of("ham")),
-        "irr_bz": any(run.input.get("irr_bz", False) for run in screens),
-    }
-    case.table.facts |= {name for name, holds in facts.items() if holds}
-    return case.table.likely_cause()

@@ -11,11 +11,11 @@ from typing import TypeVar
 
 from minikcw import limits
 from minikcw.errors import InputError
-from minikcw.io.qe.namelist import NamelistFile, read_namelists
-from minikcw.io.qe.outputs import KcwOutput, Output, PhOutput, PwOutput, WannierOutput
-from minikcw.io.qe.pw_input import PwInput
-from minikcw.io.qe.win import Win, read_win
 from minikcw.io.text import decode, read_text
+from minikcw.qe.namelist import NamelistFile, read_namelists
+from minikcw.qe.outputs import KcwOutput, Output, PhOutput, PwOutput, WannierOutput
+from minikcw.qe.pw_input import PwInput
+from minikcw.qe.win import Win, read_win
 
 _MOST_FILES = 100_000
 _HEAD = 20_000  # bytes that are enough to tell what a file is

@@ -13,8 +13,8 @@ from typing import Any
 import f90nml
 
 from minikcw.errors import InputError
-from minikcw.io.qe.keys import UNREAD, Keys, lacks, union
 from minikcw.io.text import read_text
+from minikcw.qe.keys import UNREAD, Keys, lacks, union
 
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
 _COMMENT = re.compile(rf"({_QUOTED})|[!#].*")

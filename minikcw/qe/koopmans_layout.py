@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from minikcw.errors import InputError
-from minikcw.io.qe import keys
-from minikcw.io.qe.keys import Keys, is_off
-from minikcw.io.qe.namelist import NamelistFile
+from minikcw.qe import keys
+from minikcw.qe.keys import Keys, is_off
+from minikcw.qe.namelist import NamelistFile
 
 _NEWER_NAMES = {"correction": "functional", "screening_method": "method", "formalism": "method", "wannier90": "w90"}
 _TABLES = {

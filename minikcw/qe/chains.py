@@ -8,11 +8,11 @@ import numpy as np
 
 from minikcw.dft.spin import CHANNEL_NAMES
 from minikcw.errors import InputError
-from minikcw.io.qe.folder import KcwRun, PwRun, QeFolder, WannierRun, distance
-from minikcw.io.qe.namelist import NamelistFile
-from minikcw.io.qe.pw_input import PwInput
-from minikcw.io.qe.pw_spin import has_spinors
-from minikcw.io.qe.sampling import sampled_points
+from minikcw.qe.folder import KcwRun, PwRun, QeFolder, WannierRun, distance
+from minikcw.qe.namelist import NamelistFile
+from minikcw.qe.pw_input import PwInput
+from minikcw.qe.pw_spin import has_spinors
+from minikcw.qe.sampling import sampled_points
 
 Mesh = tuple[int, ...]
 

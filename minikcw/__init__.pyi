@@ -1,0 +1,32 @@
+from .commands.convergence import converge as converge
+from .commands.cross_check import finite_difference as finite_difference
+from .commands.export import export_qe as export_qe
+from .commands.input import load_settings as load_settings
+from .commands.run import run as run
+from .crystal.kmesh import KMesh as KMesh
+from .dft.bands import bands_on_mesh as bands_on_mesh
+from .dft.bands import solve_bands as solve_bands
+from .dft.hamiltonian import KohnSham as KohnSham
+from .dft.scf import scf as scf
+from .errors import CalculationError as CalculationError
+from .errors import DoubtfulResult as DoubtfulResult
+from .errors import InputError as InputError
+from .errors import MinikcwError as MinikcwError
+from .koopmans.densities import orbital_densities as orbital_densities
+from .koopmans.hamiltonian import ki_hamiltonian as ki_hamiltonian
+from .koopmans.screening import ScreeningProblem as ScreeningProblem
+from .koopmans.screening import screening_parameters as screening_parameters
+from .koopmans.whole import WholeElectronProblem as WholeElectronProblem
+from .koopmans.whole import whole_electron_parameters as whole_electron_parameters
+from .parallel import workers as workers
+from .qe.validate import validate as validate
+from .report.comparison import compare as compare
+from .report.terminal import showing_progress as showing_progress
+from .response.dielectric import dielectric_tensor as dielectric_tensor
+from .response.kernel import hxc_kernel as hxc_kernel
+from .wannier.orbitals import wannier_orbitals as wannier_orbitals
+from .workflow.plan import make_block as make_block
+from .workflow.plan import make_plan as make_plan
+from .workflow.result import Result as Result
+
+__version__: str

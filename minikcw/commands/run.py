@@ -1,0 +1,86 @@
+"""`minikcw run`: one calculation from start to finish."""
+
+import sys
+import time
+import traceback
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from minikcw import parallel
+from minikcw.commands.input import load_settings
+from minikcw.errors import DoubtfulResult, InputError, MinikcwError
+from minikcw.report.painter import Painter
+from minikcw.stage_names import STAGES
+from minikcw.workflow.chain import advance_to, open_stages, result_of
+from minikcw.workflow.distribute import Ranks, serve
+from minikcw.workflow.result import Result
+from minikcw.workflow.revise import settled
+
+
+def run(
+    source: Any,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    stop_after: str | None = None,
+    **changes: Any,
+) -> Result:
+    """From a structure to KI bands.
+
+    `source` is the path of an input or structure file, an `ase.Atoms`, or a dictionary with the input's keys.
+    `changes` override those keys: `kmesh=(4, 4, 4)`, `ecutwfc_ry=40`, `screening={"rpa": True}`.
+    With `out`, results and checkpoints go to that folder, and running again resumes.
+    """
+    result = Job(source, out, workers, stop_after, changes).run()
+    for warning in result.warnings:
+        warnings.warn(warning, DoubtfulResult, stacklevel=2)
+    return result
+
+
+@dataclass(frozen=True)
+class Job:
+    """The arguments of `run`."""
+
+    source: Any
+    out: str | Path | None
+    workers: int | None
+    stop_after: str | None
+    changes: dict[str, Any]
+
+    def _reaches(self, stage: str) -> bool:
+        return self.stop_after is None or STAGES.index(self.stop_after) >= STAGES.index(stage)
+
+    def run(self, ranks: Ranks | None = None, painter: Painter | None = None) -> Result:
+        start = time.perf_counter()
+        if self.stop_after not in (None, *STAGES):
+            raise InputError(f"There is no stage {self.stop_after!r}. Choose one of {', '.join(STAGES)}.")
+        settings, with_screening = load_settings(self.source, **self.changes), self._reaches("screening")
+        workers = ranks.cores if ranks and not self.workers else self.workers
+        with open_stages(settings, self.out, workers, with_screening, ranks) as stages:
+            if self._reaches("wannier"):
+                stages = settled(stages, with_screening)
+            advance_to(stages, self.stop_after)
+            result = result_of(stages)
+            result.seconds["total"] = time.perf_counter() - start
+            if self.out is not None:
+                result.save(self.out, painter)
+        return result
+
+    def run_on(self, ranks: Ranks) -> Result | None:
+        """All MPI ranks share the work, and only rank 0 gets the result."""
+        try:
+            if not ranks.is_root:
+                with parallel.workers(self.workers or ranks.cores):
+                    serve(ranks)
+                return None
+            result = self.run(ranks)
+            ranks.wake(more_work=False)
+            return result
+        except BaseException as error:  # the other ranks would wait for ever
+            message = f"minikcw: {error}" if isinstance(error, MinikcwError) else traceback.format_exc()
+            time.sleep(0 if ranks.is_root else 1)  # an error that all ranks meet is told once
+            print(f"{message} (rank {ranks.communicator.rank})", file=sys.stderr, flush=True)
+            time.sleep(0.2)  # for the launcher to pass that on
+            ranks.communicator.Abort(getattr(error, "exit_status", 1))
+            raise

@@ -1,1 +1,0 @@
-"""The files of Quantum ESPRESSO, Wannier90 and the koopmans package."""
