@@ -56,6 +56,14 @@ def test_an_exported_run_is_accepted_and_agrees(settings, tmp_path):
     }
 
 
+@pytest.mark.parametrize("height", [0.0, 0.1], ids=["flat", "with a dipole"])
+def test_a_layer_agrees_with_the_cut_off_of_pw(height, tmp_path):
+    lattice, second = "ibrav=4, celldm(1)=5.8, celldm(3)=4", f"0.5 0.288675134595 {height}"
+    pw(tmp_path, crystal(["Si.pz-vbc.UPF", "C.UPF"], lattice, second, ", assume_isolated='2D'", "3 3 1 0 0 0"))
+    verdict = minikcw.validate(tmp_path)
+    assert verdict.agrees, str(verdict)
+
+
 def crystal(names, lattice="ibrav=2, celldm(1)=10.3", second="0.25 0.25 0.25", extra="", kpoints="2 2 2 1 1 1"):
     symbols = [re.split("[._]", name)[0] for name in names]
     return (

@@ -16,7 +16,8 @@ def touching_translations(structure: Structure) -> Array:
     """
     cell = reduced_cell(structure.cell)
     sites = structure.positions @ np.linalg.inv(cell) % 1
-    shifts = points_within(cell, VACUUM + np.linalg.norm(cell, axis=1).sum())
+    reach = np.ceil(VACUUM * np.linalg.norm(np.linalg.inv(cell), axis=0)).astype(int)
+    shifts = np.indices(2 * reach + 1).reshape(3, -1).T - reach
     home: dict[int, Array] = {}  # the cell in which each atom was first reached
     loops = np.zeros((0, 3), int)
     for first in range(len(sites)):

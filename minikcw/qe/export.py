@@ -11,7 +11,7 @@ from minikcw.io.files import write_atomically
 from minikcw.io.pseudo_table import pseudo_path
 from minikcw.io.settings import Settings
 from minikcw.io.text import read_bytes
-from minikcw.qe.write import ExportedChannel, qe_files, version_needed
+from minikcw.qe.write import ExportedChannel, keeps_symmetry, qe_files, version_needed
 from minikcw.wannier.blocks import Block, adapted
 from minikcw.wannier.columns import selected_columns
 from minikcw.wannier.overlaps import choose_stencil
@@ -82,7 +82,11 @@ def export(stages: Stages, folder: Path) -> list[str]:
 
     progress.note(f"The kcw.x inputs need Quantum ESPRESSO {version_needed(model, stages.plan.mesh)} or later.")
     neighbours = len(choose_stencil(model.structure.reciprocal, stages.plan.mesh).weights) if blocks else 0
+    mesh = stages.plan.mesh
     differences = {
+        "QE cannot use symmetry on this mesh, and kcw.x's response may then not converge on so coarse a one.": (
+            len(mesh) > 1 and min(mesh.shape) < 3 and not keeps_symmetry(model, mesh)
+        ),
         "Only the up channel is exported, because the down channel is its image.": stages.whole_plan.spin_flip,
         "With spinors, kcw.x has only LDA, and its α scatter by about 1e-3.": model.spin.components > 1,
         "Wannier90 localises the spinors themselves, where minikcw takes them from scalar orbitals.": (

@@ -47,8 +47,8 @@ def caveats(run: KcwRun, folder: QeFolder, has_spin_kernel: bool, isolated: bool
     if not has_spin_kernel:
         yield (
             "nspin = 1, like noncolin without a starting_magnetization, drops the spin channel of the kernel, which "
-            "changes α, and kcw.x 7.5 then also leaves out the empty orbitals' potential, which spoils the gap. Run "
-            "pw.x with nspin = 2, or with a small starting value."
+            "changes α. With nspin = 1, kcw.x 7.5 also leaves out the empty orbitals' potential, which spoils the gap. "
+            "Run pw.x with nspin = 2, or with a small starting value."
         )
     if not isolated and not file.get("l_vcut", False):
         yield "l_vcut is off, so the Coulomb terms converge only slowly with the mesh. Set l_vcut and eps_inf."

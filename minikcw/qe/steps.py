@@ -251,7 +251,8 @@ def _hamiltonian(case: Case, run: KcwRun) -> None:
         table.add("α read by the ham run", read, alphas)
 
     on_site = file.get("on_site_only", False)
-    ki = {"on_site_only": on_site, "empty_potential": on_site or keys["spin_channel"]}
+    has_potential = on_site or keys["spin_channel"] or case.stages.model.spin.components > 1
+    ki = {"on_site_only": on_site, "empty_potential": has_potential}
     stages = _with_orbitals(case, {"screening": keys | {"alphas": alphas}, "ki": ki})
     if len(alphas) != len(stages.orbitals):
         raise InputError(

@@ -36,7 +36,7 @@ _NEEDS_KCW = (
 )
 
 
-def _keeps_symmetry(model: Model, mesh: KMesh) -> bool:
+def keeps_symmetry(model: Model, mesh: KMesh) -> bool:
     """Whether QE can use symmetry on the mesh. Where it has less than the lattice, pw.x would add points to it."""
     used = model.space_group.keeping_mesh(mesh).with_time_reversal().on_k
     return (
@@ -48,7 +48,7 @@ def _keeps_symmetry(model: Model, mesh: KMesh) -> bool:
 
 def version_needed(model: Model, mesh: KMesh) -> str:
     """Of Quantum ESPRESSO. With symmetry, kcw.x gets irr_bz and use_wct, which came late."""
-    return "7.5" if _keeps_symmetry(model, mesh) else "7.1"
+    return "7.5" if keeps_symmetry(model, mesh) else "7.1"
 
 
 def _namelist(name: str, **values: Any) -> str:
@@ -171,7 +171,7 @@ def _kcw(settings: Settings, model: Model, blocks: Sequence[Block], path: Array 
         + ("" if path is None else _listed(path)),
     }
     assert settings.kmesh
-    is_symmetric = _keeps_symmetry(model, KMesh(settings.kmesh))
+    is_symmetric = keeps_symmetry(model, KMesh(settings.kmesh))
     mesh = dict(zip(("mp1", "mp2", "mp3"), settings.kmesh, strict=True))
     return {
         f"kcw-{name}.in": _namelist(
@@ -253,7 +253,7 @@ def qe_files(settings: Settings, channels: Sequence[ExportedChannel], path: Arra
         sampling = _listed(np.array(dft.scf_kpoints)[:, :3], np.array(dft.scf_kpoints)[:, 3])
     else:
         sampling = "K_POINTS automatic\n" + " ".join(map(str, (*(dft.scf_kmesh or ()), *(dft.scf_kshift or ())))) + "\n"
-    plain = {} if len(mesh) == 1 or _keeps_symmetry(model, mesh) else {"nosym": True, "noinv": True}
+    plain = {} if len(mesh) == 1 or keeps_symmetry(model, mesh) else {"nosym": True, "noinv": True}
     open_shell = {"nosym": True} if model.isolated and model.spin.channels > 1 else {}
     files = {
         "scf.in": _pw(model, "scf", "kc", sampling, **spin, **open_shell),

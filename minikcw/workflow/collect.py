@@ -234,12 +234,19 @@ def _blocks(stages: Stages) -> list[dict[str, Any]]:
     return records
 
 
+def _beside_atoms(stages: Stages) -> Array:
+    """The centres. Across a layer the mesh has one point, so an orbital is in all its images alike."""
+    structure, centres = stages.model.structure, stages.orbitals.centres
+    cells = np.rint((centres - structure.positions[0]) @ np.linalg.inv(structure.cell))
+    return centres - (cells * ~stages.plan.mesh.extends) @ structure.cell
+
+
 def _orbitals(stages: Stages) -> list[dict[str, Any]]:
     orbitals, description, done = stages.orbitals, stages.description, vars(stages)
     columns: dict[str, Any] = {
         "block": orbitals.block_of + 1,
         "occupied": orbitals.occupied,
-        "centre_angstrom": orbitals.centres * BOHR_ANGSTROM,
+        "centre_angstrom": _beside_atoms(stages) * BOHR_ANGSTROM,
         "spread_angstrom2": orbitals.spreads * _AREA,
         "site": description.sites,
         "character": description.characters,
