@@ -10,7 +10,6 @@ from minikcw.dft.hamiltonian import KohnSham
 def choose_blocks(
     kohn_sham: KohnSham, bands: MeshBands, num_bands: int, interstitials: bool = True, zero: float | None = None
 ) -> list[Choice]:
-    """Empty orbitals are made from bands. Where there are only levels, most of the empty ones are not bound."""
     bench, model = Workbench(kohn_sham, bands, num_bands, zero), kohn_sham.model
-    with_empty = num_bands > model.num_occupied and model.interaction.dimensions > 0
+    with_empty = num_bands > model.num_occupied and model.interaction.binds_empty_states
     return choose_occupied(bench) + ([choose_empty(bench, interstitials)] if with_empty else [])

@@ -43,7 +43,7 @@ class CrossCheck:
 def _require_room_for_supercell(stages: Stages) -> None:
     model, mesh = stages.model, stages.plan.mesh
     size = len(model.waves_at(mesh.points[0])) * len(mesh) ** 2 * 16
-    copies = 44 if stages.plan.settings.ki.order == "full" else 18  # of the occupied states
+    copies = 44 if stages.order.takes_whole_electron else 18  # of the occupied states
     require_room(Cost(0, size * (copies * model.num_occupied + 2 * stages.plan.computed_bands)))
 
 
@@ -84,7 +84,7 @@ def finite_difference(
         (stages, n), order = places[orbital], stages.plan.settings.ki.order
         screening = stages.screened(order, [n])
         supercell = Supercell.unfold(stages.model, stages.ground_state, stages.bands, stages.orbitals, n, stages.others)
-        if order == "full":
+        if stages.order.takes_whole_electron:
             frozen, relaxed = 2 * np.array(supercell.whole_electron(-1 if stages.orbitals.occupied[n] else 1))
         else:
             frozen, relaxed = supercell.curvatures(delta)
@@ -92,5 +92,5 @@ def finite_difference(
     return CrossCheck(
         Curvatures((frozen + bare) * HARTREE_EV, (relaxed + screened) * HARTREE_EV),
         Curvatures(screening.unrelaxed[n] * HARTREE_EV, screening.relaxed[n] * HARTREE_EV),
-        whole=order == "full",
+        whole=stages.order.takes_whole_electron,
     )

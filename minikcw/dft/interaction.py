@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from minikcw.crystal.kmesh import KMesh
-from minikcw.crystal.lattice import images
+from minikcw.crystal.lattice import images, shortest_vector
 from minikcw.crystal.vacuum import slab
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.coulomb import coulomb_kernel, madelung_potential, martyna_tuckerman
@@ -30,6 +30,7 @@ class Interaction:
     dimensions: ClassVar[int] = 3  # in which the system is periodic
     has_vacuum: ClassVar[bool] = False  # and so an absolute zero of energy
     has_image_term: ClassVar[bool] = False  # which needs the dielectric tensor
+    binds_empty_states: ClassVar[bool] = True  # enough of them to make Wannier functions of
     block_gap: ClassVar[float] = 0.8 / HARTREE_EV  # a gap this wide separates two groups of bands
 
     def mesh(self, shape: Triple) -> KMesh:
@@ -39,6 +40,10 @@ class Interaction:
     def periodic(self) -> Array:
         """Along each cell vector."""
         return np.full(3, bool(self.dimensions))
+
+    def image_distance(self, model: "Model", mesh: KMesh) -> float:
+        """From an orbital to the nearest image that it feels."""
+        return shortest_vector(mesh.image_lattice(model.structure.cell))
 
     def density_waves(self, model: "Model", q: Array) -> PlaneWaves:
         """The sphere of products of two wavefunctions, trimmed where it would stick out of the least grid."""
@@ -83,7 +88,11 @@ class Molecule(Interaction):
     system = "molecule"
     dimensions = 0
     has_vacuum = True
+    binds_empty_states = False
     block_gap = 14.0 / HARTREE_EV  # all levels have gaps between them; this one sets core shells apart
+
+    def image_distance(self, model: "Model", mesh: KMesh) -> float:
+        return np.inf
 
     def density_waves(self, model: "Model", q: Array) -> PlaneWaves:
         if np.any(q):

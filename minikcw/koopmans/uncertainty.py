@@ -6,7 +6,6 @@ import numpy as np
 
 from minikcw import parallel
 from minikcw.crystal.kmesh import KMesh
-from minikcw.crystal.lattice import shortest_vector
 from minikcw.dft.bands import MeshBands, refine
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.model import Model
@@ -31,9 +30,7 @@ def _edges_on_mesh(energies: Array, occupied: int) -> list[tuple[int, int]]:
 
 def mesh_error(model: Model, bands: MeshBands, orbitals: Orbitals, hamiltonian: KiHamiltonian) -> float:
     """The shift of each edge, times the spread of its orbitals over the square of the distance to their images."""
-    distance, total = shortest_vector(bands.mesh.image_lattice(model.structure.cell)), 0.0
-    if not model.interaction.dimensions:
-        return 0.0
+    distance, total = model.interaction.image_distance(model, bands.mesh), 0.0
     for k, band in _edges_on_mesh(bands.energies, model.num_occupied):
         shift = hamiltonian.energies[k, band] - hamiltonian.eigenvalues(hamiltonian.dft[k])[band]
         level = np.abs(bands.energies[k, : orbitals.gauge.shape[1]] - bands.energies[k, band]) < 1e-4

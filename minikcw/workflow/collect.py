@@ -11,24 +11,19 @@ import psutil
 import minikcw
 from minikcw.crystal.checks import space_group_name
 from minikcw.crystal.symmetry import TOLERANCE
-from minikcw.dft.bands import band_gap
 from minikcw.dft.interaction import Layer
 from minikcw.io.settings import merged
-from minikcw.koopmans.edges import EdgeDetails
 from minikcw.koopmans.screening import Screening
 from minikcw.koopmans.zone import density_of_states
 from minikcw.stage_names import STAGES
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, HARTREE_RY, Array
-from minikcw.wannier.smooth import NEAR_GAP
 from minikcw.workflow.both_spins import moments, together
 from minikcw.workflow.error_bar import uncertainty_parts
 from minikcw.workflow.plan import formula
+from minikcw.workflow.spectrum import largest_splitting, spectrum_of, vacuum_notes
 from minikcw.workflow.stages import Stages
 
 _AREA = BOHR_ANGSTROM**2
-# Symmetry makes levels equal to rounding error. Flat semicore bands come within 0.1 meV of each other by accident.
-_SAME_LEVEL = 1e-5 / HARTREE_EV
-_LIFTED = 0.5 / HARTREE_EV  # the wall raises a state by more than this only if it lies mostly in the vacuum
 
 
 def peak_memory_mb() -> float:
@@ -49,7 +44,7 @@ def collect(stages: Stages) -> dict[str, Any]:
         "space_group": space_group_name(model.structure, TOLERANCE),
         "notes": [
             *stages.plan.notes,
-            *(note for own in stages.channels for note in (*_lowered_windows(own), *_vacuum_notes(own))),
+            *(note for own in stages.channels for note in (*_lowered_windows(own), *vacuum_notes(own))),
         ],
         "seconds": dict.fromkeys(STAGES, 0.0) | stages.seconds,
         "peak_memory_mb": peak_memory_mb(),
@@ -84,7 +79,7 @@ def collect(stages: Stages) -> dict[str, Any]:
     if "screening" in done and settings.screening.alphas is None:
         found = (vars(own).get(name, {}) for own in stages.channels for name in ("responses", "whole_responses"))
         results["screening"] = {"iterations": [response.iterations for some in found for response in some.values()]}
-        if settings.ki.order == "full":
+        if stages.order.takes_whole_electron:
             results["screening"]["supercell"] = stages.plan.small_cell
     if bars := [uncertainty_parts(own) for own in stages.channels if vars(own).get("cutoff_error")]:
         bar = results["ki"]["gap_uncertainty_parts_ev"] = max(bars, key=lambda own: own["numerical"])
@@ -106,14 +101,14 @@ def _channel(stages: Stages) -> dict[str, Any]:
     """What each spin of a magnet has for itself."""
     done, results = vars(stages), dict[str, Any]()
     if "bands" in done:
-        results["dft"] = _spectrum(stages, stages.free_bands.energies, 0)
+        results["dft"] = spectrum_of(stages, stages.free_bands.energies, 0)
     if "orbitals" in done:
         results["blocks"], results["orbitals"] = _blocks(stages), _orbitals(stages)
     if "hamiltonian" in done:
-        results["ki"] = _spectrum(stages, stages.hamiltonian.energies, 1)
-        results["ki"]["degeneracy_splitting_ev"] = _splitting(stages) * HARTREE_EV
+        results["ki"] = spectrum_of(stages, stages.hamiltonian.energies, 1)
+        results["ki"]["degeneracy_splitting_ev"] = largest_splitting(stages) * HARTREE_EV
         if other := done.get("other_order"):
-            results["ki"][_order_key(other)] = _spectrum(other, other.hamiltonian.energies, 1)
+            results["ki"][_order_key(other)] = spectrum_of(other, other.hamiltonian.energies, 1)
     if "path" in done:
         results["bands"] = _bands(stages)
     return results
@@ -140,76 +135,6 @@ def _lowered_windows(stages: Stages) -> Iterator[str]:
         used = (block.frozen_max - stages.window_zero) * HARTREE_EV
         if given.adapt and given.frozen_max_ev is not None and -np.inf < used < given.frozen_max_ev - 1e-3:
             yield f"On this mesh the frozen window ends at {used:.2f} eV, not at {given.frozen_max_ev:g} eV."
-
-
-def _spectrum(stages: Stages, energies: Array, which: int) -> dict[str, Any]:
-    """`which` is 0 for DFT and 1 for KI."""
-    occupied, energies = stages.model.num_occupied, energies * HARTREE_EV
-    gap = band_gap(energies, occupied) if energies.shape[1] > occupied else None
-    spectrum = {"eigenvalues_ev": energies, "vbm_on_mesh_ev": energies[:, occupied - 1].max(), "gap_on_mesh_ev": gap}
-    if stages.plan.path is None:  # the levels of the mesh are all that there are
-        ionisation = -energies[0, occupied - 1 :: -1]
-        if len(bound := energies[0, occupied:][energies[0, occupied:] < 0]):
-            spectrum["electron_affinities_ev"] = -bound
-        return spectrum | {"gap_ev": gap, "vbm_ev": -ionisation[0], "ionisation_energies_ev": ionisation}
-    if "zone" not in vars(stages):
-        return spectrum
-    edges = stages.zone.edges[which]
-    spectrum |= {"vbm_ev": edges.vbm * HARTREE_EV, "vbm_kpoint": edges.vbm_k}
-    if details := vars(stages).get("edge_details"):
-        spectrum |= _details(details, which)
-    if np.isinf(edges.cbm):
-        spectrum["gap_ev"] = gap
-    elif not which and (k := _vacuum_state(stages)) is not None:
-        place = stages.plan.mesh.centred[k]
-        spectrum |= {"gap_ev": energies[k, occupied] - edges.vbm * HARTREE_EV, "cbm_kpoint": place}
-        spectrum |= {"direct": np.allclose(place, edges.vbm_k), "electron_masses_me": None, "electron_mass_axes": None}
-    else:
-        spectrum |= {"gap_ev": (edges.cbm - edges.vbm) * HARTREE_EV, "cbm_kpoint": edges.cbm_k, "direct": edges.direct}
-    if stages.model.interaction.has_vacuum:
-        spectrum["ionisation_energies_ev"] = [-spectrum["vbm_ev"]]
-        spectrum |= {"electron_affinities_ev": [-spectrum["vbm_ev"] - spectrum["gap_ev"]]} if spectrum["gap_ev"] else {}
-    return spectrum
-
-
-def _vacuum_state(stages: Stages, margin: float = -0.005 / HARTREE_EV) -> int | None:
-    """The mesh point at which the wall has lifted an empty state from below the conduction edge, or from near it."""
-    free, walled = (bands.energies[:, stages.model.num_occupied] for bands in (stages.free_bands, stages.bands))
-    lifted = np.flatnonzero((walled - free > _LIFTED) & (free < stages.zone.edges[0].cbm + margin))
-    return int(lifted[free[lifted].argmin()]) if len(lifted) else None
-
-
-def _vacuum_notes(stages: Stages) -> Iterator[str]:
-    if "zone" in vars(stages) and (k := _vacuum_state(stages, NEAR_GAP)) is not None:
-        level = stages.free_bands.energies[k, stages.model.num_occupied] - stages.zone.edges[0].vbm
-        yield (
-            f"An empty state{stages.model.of_spin}, {level * HARTREE_EV:.2f} eV above the valence top in DFT, lies "
-            "mostly in the vacuum. The KI gap is that of the states in the layer."
-        )
-
-
-def _details(details: EdgeDetails, which: int) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for name, masses in (("hole", details.holes), ("electron", details.electrons)):
-        if masses:
-            found |= {f"{name}_masses_me": masses[which].values, f"{name}_mass_axes": masses[which].axes.round(6) + 0.0}
-    if details.direct_gaps:
-        found["direct_gap_ev"] = details.direct_gaps[which] * HARTREE_EV
-        found["direct_gap_kpoint"] = details.direct_kpoints[which]
-    return found
-
-
-def _splitting(stages: Stages) -> float:
-    """The most by which KI separates states that are degenerate in DFT, at one k or at k related by symmetry."""
-    hamiltonian, source = stages.hamiltonian, stages.bands.wedge.source
-    energies, worst = hamiltonian.energies, 0.0
-    for star in range(source.max() + 1):
-        worst = max(worst, np.ptp(energies[source == star], axis=0).max())
-    for k in stages.bands.wedge.irreducible:
-        levels, states = np.linalg.eigh(hamiltonian.dft[k])
-        for level in np.split(states, np.flatnonzero(np.diff(levels) > _SAME_LEVEL) + 1, axis=1):
-            worst = max(worst, np.ptp(np.linalg.eigvalsh(level.conj().T @ hamiltonian.correction[k] @ level)))
-    return float(worst)
 
 
 def _blocks(stages: Stages) -> list[dict[str, Any]]:

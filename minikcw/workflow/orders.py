@@ -18,6 +18,7 @@ class SecondOrder:
     """The method of the paper."""
 
     other = "full"
+    takes_whole_electron = False
 
     def tasks(self, stages: "Stages") -> SavedTasks:
         return stages.linear_tasks
@@ -48,6 +49,7 @@ class FullOrder:
     """A whole electron."""
 
     other = "second"
+    takes_whole_electron = True
 
     def tasks(self, stages: "Stages") -> SavedTasks:
         return stages.whole_tasks

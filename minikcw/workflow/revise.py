@@ -69,7 +69,7 @@ def _has_strays(stages: Stages) -> bool:
 def _with_bound_level(stages: Stages) -> Stages:
     """With a whole electron, a molecule gets its lowest empty level too, if that can hold one."""
     settings = stages.plan.settings
-    if settings.ki.order != "full" or "num_bands" not in stages.plan.automatic or settings.screening.alphas:
+    if not stages.order.takes_whole_electron or "num_bands" not in stages.plan.automatic or settings.screening.alphas:
         return stages
     lowest = min(stages.channels, key=lambda own: round(own.bands.energies[0, own.model.num_occupied], 5))
     levels, occupied = lowest.bands.energies[0], lowest.model.num_occupied

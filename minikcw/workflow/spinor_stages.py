@@ -86,7 +86,7 @@ class SpinorStages(Stages):
     @property
     def has_other_order(self) -> bool:
         """The tasks of a whole electron belong to the scalar twin, which a run at second order may lack."""
-        return self.order.other == "second" and super().has_other_order
+        return self.order.takes_whole_electron and super().has_other_order
 
     def whole_potential(self) -> Array:
         empty = np.repeat(~self.scalar.orbitals.occupied, 2)

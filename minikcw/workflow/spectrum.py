@@ -1,0 +1,86 @@
+"""The levels, edges and gaps of one channel, as keys of the results."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from minikcw.dft.bands import band_gap
+from minikcw.koopmans.edges import EdgeDetails
+from minikcw.units import HARTREE_EV, Array
+from minikcw.wannier.smooth import NEAR_GAP
+from minikcw.workflow.stages import Stages
+
+# Symmetry makes levels equal to rounding error. Flat semicore bands come within 0.1 meV of each other by accident.
+_SAME_LEVEL = 1e-5 / HARTREE_EV
+_LIFTED = 0.5 / HARTREE_EV  # the wall raises a state by more than this only if it lies mostly in the vacuum
+
+
+def spectrum_of(stages: Stages, energies: Array, which: int) -> dict[str, Any]:
+    """`which` is 0 for DFT and 1 for KI."""
+    occupied, energies = stages.model.num_occupied, energies * HARTREE_EV
+    gap = band_gap(energies, occupied) if energies.shape[1] > occupied else None
+    spectrum = {"eigenvalues_ev": energies, "vbm_on_mesh_ev": energies[:, occupied - 1].max(), "gap_on_mesh_ev": gap}
+    if stages.plan.path is None:  # the levels of the mesh are all that there are
+        ionisation = -energies[0, occupied - 1 :: -1]
+        if len(bound := energies[0, occupied:][energies[0, occupied:] < 0]):
+            spectrum["electron_affinities_ev"] = -bound
+        return spectrum | {"gap_ev": gap, "vbm_ev": -ionisation[0], "ionisation_energies_ev": ionisation}
+    if "zone" not in vars(stages):
+        return spectrum
+    edges = stages.zone.edges[which]
+    spectrum |= {"vbm_ev": edges.vbm * HARTREE_EV, "vbm_kpoint": edges.vbm_k}
+    if details := vars(stages).get("edge_details"):
+        spectrum |= _details(details, which)
+    if np.isinf(edges.cbm):
+        spectrum["gap_ev"] = gap
+    elif not which and (k := _vacuum_state(stages)) is not None:
+        place = stages.plan.mesh.centred[k]
+        spectrum |= {"gap_ev": energies[k, occupied] - edges.vbm * HARTREE_EV, "cbm_kpoint": place}
+        spectrum |= {"direct": np.allclose(place, edges.vbm_k), "electron_masses_me": None, "electron_mass_axes": None}
+    else:
+        spectrum |= {"gap_ev": (edges.cbm - edges.vbm) * HARTREE_EV, "cbm_kpoint": edges.cbm_k, "direct": edges.direct}
+    if stages.model.interaction.has_vacuum:
+        spectrum["ionisation_energies_ev"] = [-spectrum["vbm_ev"]]
+        spectrum |= {"electron_affinities_ev": [-spectrum["vbm_ev"] - spectrum["gap_ev"]]} if spectrum["gap_ev"] else {}
+    return spectrum
+
+
+def _vacuum_state(stages: Stages, margin: float = -0.005 / HARTREE_EV) -> int | None:
+    """The mesh point at which the wall has lifted an empty state from below the conduction edge, or from near it."""
+    free, walled = (bands.energies[:, stages.model.num_occupied] for bands in (stages.free_bands, stages.bands))
+    lifted = np.flatnonzero((walled - free > _LIFTED) & (free < stages.zone.edges[0].cbm + margin))
+    return int(lifted[free[lifted].argmin()]) if len(lifted) else None
+
+
+def vacuum_notes(stages: Stages) -> Iterator[str]:
+    if "zone" in vars(stages) and (k := _vacuum_state(stages, NEAR_GAP)) is not None:
+        level = stages.free_bands.energies[k, stages.model.num_occupied] - stages.zone.edges[0].vbm
+        yield (
+            f"An empty state{stages.model.of_spin}, {level * HARTREE_EV:.2f} eV above the valence top in DFT, lies "
+            "mostly in the vacuum. The KI gap is that of the states in the layer."
+        )
+
+
+def _details(details: EdgeDetails, which: int) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, masses in (("hole", details.holes), ("electron", details.electrons)):
+        if masses:
+            found |= {f"{name}_masses_me": masses[which].values, f"{name}_mass_axes": masses[which].axes.round(6) + 0.0}
+    if details.direct_gaps:
+        found["direct_gap_ev"] = details.direct_gaps[which] * HARTREE_EV
+        found["direct_gap_kpoint"] = details.direct_kpoints[which]
+    return found
+
+
+def largest_splitting(stages: Stages) -> float:
+    """The most by which KI separates states that are degenerate in DFT, at one k or at k related by symmetry."""
+    hamiltonian, source = stages.hamiltonian, stages.bands.wedge.source
+    energies, worst = hamiltonian.energies, 0.0
+    for star in range(source.max() + 1):
+        worst = max(worst, np.ptp(energies[source == star], axis=0).max())
+    for k in stages.bands.wedge.irreducible:
+        levels, states = np.linalg.eigh(hamiltonian.dft[k])
+        for level in np.split(states, np.flatnonzero(np.diff(levels) > _SAME_LEVEL) + 1, axis=1):
+            worst = max(worst, np.ptp(np.linalg.eigvalsh(level.conj().T @ hamiltonian.correction[k] @ level)))
+    return float(worst)
