@@ -75,4 +75,6 @@ def upright(structure: Structure, indices: Array) -> Structure:
     positions, normal = (structure.fractional + climbs) @ structure.cell, normal * np.sign(np.cross(a, b) @ normal)
     cell = np.array([a, b, normal * max(period, least_height(thickness))])
     turn = np.array([a / np.linalg.norm(a), np.cross(normal, a) / np.linalg.norm(a), normal])
-    return Structure(cell @ turn.T, structure.symbols, (positions @ np.linalg.inv(cell)).round(12), structure.moments)
+    fractional = (positions @ np.linalg.inv(cell)).round(12)
+    fractional[:, 2] -= np.floor(fractional[:, 2].max())
+    return Structure(cell @ turn.T, structure.symbols, fractional, structure.moments)

@@ -38,6 +38,8 @@ def read_koopmans_json(path: Path) -> dict[str, Any]:
     )
     pw.check_functional(pseudo.functional for pseudo in pseudos.values())
     spin = pw.spin(structure["symbols"], [list(dict.fromkeys(labels)).index(label) + 1 for label in labels], pseudos)
+    if {"up", "down"} & set(layout.tables["w90"]) and not spin["dft"] and pw.file.get("nspin", 1) == 2:
+        spin["dft"] = {"total_magnetization": 0}  # a closed shell, with orbitals for each spin
     if not is_off(workflow.namelists["system"].get("spin")) and not spin["dft"]:
         raise layout.error("spin needs tot_magnetization, starting_magnetization or lspinorb for pw.x. Add that")
     structure, dft = structure | spin["structure"], dft | spin["dft"]
