@@ -181,10 +181,10 @@ def ranks(args: argparse.Namespace) -> None:
     script = "import time, minikcw.cli; minikcw.cli.main(); print('processor', time.process_time())"
     launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or args.mpirun
     for case in args.cases or ["paper-zno"]:
-        with tempfile.TemporaryDirectory() as out:
-            run: list[Any] = [sys.executable, "-c", script, "run", *CASES[case], "--out", out, "--workers", 1]
-            start = time.perf_counter()
-            done = subprocess.run(map(str, [launcher, "-n", args.cores, *run]), capture_output=True, check=True)
+        shutil.rmtree(out := args.keep / "ranks" / case, ignore_errors=True)
+        run: list[Any] = [sys.executable, "-c", script, "run", *CASES[case], "--out", out, "--workers", 1]
+        start = time.perf_counter()
+        done = subprocess.run(map(str, [launcher, "-n", args.cores, *run]), capture_output=True, check=True)
         busy = sorted(map(float, re.findall(rb"processor ([\d.]+)", done.stdout)))
         print(
             f"{case} on {args.cores} ranks: {time.perf_counter() - start:.0f} s. The busiest rank works for "

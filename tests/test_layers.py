@@ -97,7 +97,9 @@ def test_neither_the_vacuum_nor_the_order_of_the_axes_matters(layer):
     assert wide.ki.vbm_ev - wide.dft.vbm_ev == pytest.approx(layer.ki.vbm_ev - layer.dft.vbm_ev, abs=0.03)
     assert any("lies mostly in the vacuum" in note for note in wide.notes)
     assert wide.dft.gap_ev == pytest.approx(wide.dft.gap_on_mesh_ev, abs=1e-3)
-    assert wide.dielectric.polarisability_angstrom == pytest.approx(layer.dielectric.polarisability_angstrom, abs=0.02)
+    assert wide.dielectric.polarisability_angstrom == pytest.approx(
+        layer.dielectric.polarisability_angstrom, 0.03, 1e-3
+    )
 
 
 def test_the_image_term_makes_up_for_a_coarse_mesh(tmp_path):

@@ -26,7 +26,7 @@ _BEYOND_WALL = 2e-5  # electrons per bohr² on each side
 class Interaction:
     """4π/|q+G|² as it is, without any correction for images."""
 
-    system: ClassVar[str] = "solid"
+    system: ClassVar[str] = "solid"  # the part of the benchmark that stands for it
     dimensions: ClassVar[int] = 3  # in which the system is periodic
     has_vacuum: ClassVar[bool] = False  # and so an absolute zero of energy
     has_image_term: ClassVar[bool] = False  # which needs the dielectric tensor
@@ -115,7 +115,6 @@ class Layer(Interaction):
 
     normal: int = 2
 
-    system = "layer"
     dimensions = 2
     has_vacuum = True
     has_image_term = True

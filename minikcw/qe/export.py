@@ -84,9 +84,6 @@ def export(stages: Stages, folder: Path) -> list[str]:
     neighbours = len(choose_stencil(model.structure.reciprocal, stages.plan.mesh).weights) if blocks else 0
     mesh = stages.plan.mesh
     differences = {
-        "QE cannot use symmetry on this mesh, and kcw.x's response may then not converge on so coarse a one.": (
-            len(mesh) > 1 and min(mesh.shape) < 3 and not keeps_symmetry(model, mesh)
-        ),
         "Only the up channel is exported, because the down channel is its image.": stages.whole_plan.spin_flip,
         "With spinors, kcw.x has only LDA, and its α scatter by about 1e-3.": model.spin.components > 1,
         "Wannier90 localises the spinors themselves, where minikcw takes them from scalar orbitals.": (
@@ -97,6 +94,9 @@ def export(stages: Stages, folder: Path) -> list[str]:
         ),
         f"This kmesh gives each point {neighbours} neighbours, and Wannier90 3.1 stops at more than "
         f"{_MOST_NEIGHBOURS}. Choose a mesh with more even spacings.": neighbours > _MOST_NEIGHBOURS,
+        "QE cannot use symmetry on this mesh, and kcw.x's response may then not converge on so coarse a one.": (
+            len(mesh) > 1 and min(mesh.shape) < 3 and not keeps_symmetry(model, mesh)
+        ),
         "Wannier90 has no pseudo-atomic trial orbitals, so hydrogen-like ones stand in: projected blocks will differ "
         "a little.": any(isinstance(trial.radial, PseudoAtomic) for block in blocks for trial in block.trials),
         "Blocks without projections start from narrow s functions in Wannier90, and may reach another minimum.": any(

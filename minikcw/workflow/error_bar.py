@@ -13,7 +13,6 @@ METHOD_ERRORS = {
     "solid": {"paper": 0.68, "whole": 0.38, "accurate": 0.27},
     "molecule": {"paper": 0.21, "whole": 0.21, "accurate": 0.21},
 }
-METHOD_ERRORS["layer"] = METHOD_ERRORS["solid"]  # too few have a reference to tell their own
 _LEFT_BY_REFINING = 0.3  # of the correction to ε∞
 
 
