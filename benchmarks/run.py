@@ -78,12 +78,13 @@ def theirs(case: str, programs: Path, cores: int, mpirun: str) -> dict[str, floa
         folder = Path(name)
         minikcw.export_qe(REFERENCE / case / "input.toml", folder)
         lines = (folder / "run.sh").read_text().splitlines()
-        (function,) = (line for line in lines if line.startswith("run()"))
-        for line in lines[lines.index(function) + 1 :]:
+        first = next(i for i, line in enumerate(lines) if line.startswith("run pw.x"))
+        functions = "\n".join(line for line in lines[:first] if "() {" in line)
+        for line in lines[first:]:
             step = re.search(r" (scf|eps|nscf|block|kcw-\w+)", line)
             if step and ("kcw" not in line or (programs / "kcw.x").exists()):
                 stage = QE_STAGES[step[1]]
-                wall = timed(f"{function}\n{line}", folder, PATH=path, **launch, **ONE_THREAD)
+                wall = timed(f"{functions}\n{line}", folder, PATH=path, **launch, **ONE_THREAD)
                 seconds[stage] = seconds.get(stage, 0) + wall
     return seconds
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import ase.build
 import numpy as np
 import pytest
-from systems import CONDUCTION, VALENCE, aluminium_phosphide, silicon
+from systems import CONDUCTION, ROOT, VALENCE, aluminium_phosphide, silicon
 
 import minikcw
 from minikcw.qe.pw_input import read_pw_input
@@ -62,6 +63,12 @@ def test_a_layer_agrees_with_the_cut_off_of_pw(height, tmp_path):
     pw(tmp_path, crystal(["Si.pz-vbc.UPF", "C.UPF"], lattice, second, ", assume_isolated='2D'", "3 3 1 0 0 0"))
     verdict = minikcw.validate(tmp_path)
     assert verdict.agrees, str(verdict)
+
+
+@pytest.mark.slow
+def test_the_benchmark_times_each_step_of_an_exported_run():
+    timed = runpy.run_path(ROOT / "benchmarks" / "run.py")["theirs"]
+    assert {"scf", "nscf", "wannier"} <= set(timed("si-222", Path(shutil.which("pw.x")).parent, 1, "mpirun"))
 
 
 def crystal(names, lattice="ibrav=2, celldm(1)=10.3", second="0.25 0.25 0.25", extra="", kpoints="2 2 2 1 1 1"):

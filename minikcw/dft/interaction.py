@@ -24,12 +24,12 @@ _BEYOND_WALL = 2e-5  # electrons per bohr² on each side
 
 @dataclass(frozen=True)
 class Interaction:
-    """4π/|q+G|² as it is, without any correction for images."""
+    """That of a crystal: 4π/|q+G|², with the Gygi–Baldereschi terms M(1) and M(ε) for the images."""
 
     system: ClassVar[str] = "solid"  # the part of the benchmark that stands for it
     dimensions: ClassVar[int] = 3  # in which the system is periodic
     has_vacuum: ClassVar[bool] = False  # and so an absolute zero of energy
-    has_image_term: ClassVar[bool] = False  # which needs the dielectric tensor
+    has_image_term: ClassVar[bool] = True  # which needs the dielectric tensor
     binds_empty_states: ClassVar[bool] = True  # enough of them to make Wannier functions of
     block_gap: ClassVar[float] = 0.8 / HARTREE_EV  # a gap this wide separates two groups of bands
 
@@ -63,7 +63,8 @@ class Interaction:
 
     def image_terms(self, model: "Model", mesh: KMesh, epsilon: Array) -> tuple[float, float]:
         """What its images take from a unit charge, bare and screened."""
-        return 0.0, 0.0
+        supercell = mesh.supercell(model.structure.cell)
+        return madelung_potential(supercell, np.eye(3)), madelung_potential(supercell, epsilon)
 
     def screened_image(self, model: "Model", mesh: KMesh, epsilon: Array, qpoints: Array, terms: Array) -> float:
         """The same for an orbital, whose screened self-interaction is the sum of these `terms` at irreducible q."""
@@ -71,14 +72,10 @@ class Interaction:
 
 
 @dataclass(frozen=True)
-class Bulk(Interaction):
-    """With the Gygi–Baldereschi terms M(1) and M(ε)."""
+class Uncorrected(Interaction):
+    """A crystal whose orbitals are left to feel their images."""
 
-    has_image_term = True
-
-    def image_terms(self, model: "Model", mesh: KMesh, epsilon: Array) -> tuple[float, float]:
-        supercell = mesh.supercell(model.structure.cell)
-        return madelung_potential(supercell, np.eye(3)), madelung_potential(supercell, epsilon)
+    has_image_term = False
 
 
 @dataclass(frozen=True)
@@ -88,6 +85,7 @@ class Molecule(Interaction):
     system = "molecule"
     dimensions = 0
     has_vacuum = True
+    has_image_term = False
     binds_empty_states = False
     block_gap = 14.0 / HARTREE_EV  # all levels have gaps between them; this one sets core shells apart
 
@@ -117,7 +115,6 @@ class Layer(Interaction):
 
     dimensions = 2
     has_vacuum = True
-    has_image_term = True
 
     def mesh(self, shape: Triple) -> KMesh:
         return KMesh(shape, (self.normal,))
@@ -192,4 +189,4 @@ class Layer(Interaction):
         return self._sheet(model, mesh, epsilon).aligned_image_term(furthest @ cell, interaction)
 
 
-BULK, MOLECULE = Bulk(), Molecule()
+BULK, MOLECULE = Interaction(), Molecule()

@@ -7,12 +7,12 @@ import numpy as np
 from minikcw.crystal.checks import SYMMETRY_ANGSTROM, check_structure, standard_primitive, symmetrised
 from minikcw.crystal.structure import Structure
 from minikcw.crystal.vacuum import VACUUM, layer_indices, normal_axis, slab, upright
-from minikcw.dft.interaction import BULK, MOLECULE, Interaction, Layer
+from minikcw.dft.interaction import BULK, MOLECULE, Interaction, Layer, Uncorrected
 from minikcw.errors import InputError
 from minikcw.io.settings import Settings
 from minikcw.units import BOHR_ANGSTROM, Array
 
-_INTERACTIONS = {"gygi-baldereschi": BULK, "none": Interaction(), "martyna-tuckerman": MOLECULE}
+_INTERACTIONS = {"gygi-baldereschi": BULK, "none": Uncorrected(), "martyna-tuckerman": MOLECULE}
 
 
 def choose_cell(settings: Settings, notes: list[str]) -> tuple[Settings, Interaction]:
