@@ -70,13 +70,12 @@ def minimise(
     its own part of the vectors.
     """
     x, gradient, direction, work = np.zeros_like(b), b, np.zeros_like(b), np.zeros_like(b)
-    energy, step, longest, norm = 0.0, 1.0, 0.0, np.inf
+    energy, step, norm = 0.0, 1.0, np.inf
     for iteration in range(max_iterations + 1):
         precondition(gradient, work)
         previous, norm = norm, team.total(dot(gradient, work))
         if step * norm <= (tolerance * abs(energy) if relative else tolerance) and (iteration or norm < 1e-20):
-            # The gains of the steps to come fall about as a geometric series.
-            return Minimum(x, gradient, energy, longest * norm / (1 - min(norm / previous, 0.6)), iteration)
+            return Minimum(x, gradient, energy, step * norm, iteration)
         if iteration == max_iterations or not np.isfinite(norm):
             break
         _combine(direction, norm / previous, work, -1.0)
@@ -89,7 +88,7 @@ def minimise(
                 "structure.magnetic_moments, and use a finer kmesh if the gap is small."
             )
         step = norm / curvature
-        energy, longest = energy - step * norm, max(longest, step)
+        energy -= step * norm
         _combine(x, 1.0, direction, step)
         _combine(gradient, 1.0, work, step)
     raise CalculationError(
