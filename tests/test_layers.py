@@ -152,6 +152,16 @@ def test_boron_nitride_from_its_cif():
     assert narrow.ki.gap_ev == pytest.approx(wide.ki.gap_ev, abs=0.03)
 
 
+@pytest.mark.slow
+def test_a_conduction_edge_in_the_vacuum_is_not_silent():
+    cell, heights = np.vstack([2.54 * HEXAGON, [0, 0, 14]]), np.outer([7.23, 6.77, 8.34, 5.66], [0, 0, 1])
+    graphane = ase.Atoms("C2H2", [[0, 0, 0], [2 / 3, 1 / 3, 0]] * 2 @ cell + heights, cell=cell, pbc=True)
+    result = minikcw.run(graphane, quality="quick")
+    assert any("reaches far into the vacuum" in warning for warning in result.warnings)
+    assert result.dft.gap_ev == pytest.approx(result.dft.gap_on_mesh_ev, abs=2e-3)
+    assert result.ki.gap_ev == pytest.approx(result.ki.gap_on_mesh_ev - result.bands.wall_error_ev, abs=0.05)
+
+
 def turned(layer):
     layer.rotate(50, (1, 2, 3), rotate_cell=True)
     return layer

@@ -140,6 +140,7 @@ class BandsResult(Record):
     ki_ev: Numbers
     interpolation_error_ev: float
     interpolation_error_near_gap_ev: float
+    wall_error_ev: float | None = None
 
 
 class DosResult(Record):

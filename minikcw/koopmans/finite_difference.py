@@ -44,6 +44,7 @@ class Supercell:
     background: Array  # frozen: each spin's SCF density minus that of its states, where the SCF had another mesh
     wave: Array  # the orbital itself, as one column
     opposite: tuple[tuple[Model, BlochStates], ...]  # the other spin, unless it has no electrons
+    wall: Array | float = 0.0  # with which a layer's states were found
 
     @classmethod
     def unfold(
@@ -78,6 +79,10 @@ class Supercell:
         densities = np.column_stack([ground.density + magnetisation, ground.density - magnetisation]) / 2
         densities = big.density_basis.take_from(in_supercell(model.density_basis, mesh), densities).T
         cell = cls(*first, orbital, densities, wave, tuple(opposite))
+        if (wall := model.interaction.wall(model, ground.density)) is not None:
+            cell = replace(
+                cell, wall=big.density_basis.take_from(in_supercell(model.density_basis, mesh), wall[:, None]).T
+            )
         return replace(cell, background=densities - cell._ground_densities)
 
     @cached_property
@@ -94,9 +99,9 @@ class Supercell:
 
     @cached_property
     def _offset(self) -> Array:
-        """What pw.x's rule for a negative spin density adds to the SCF's potential. With it the states are at rest."""
+        """The wall, and what pw.x's rule for a negative spin density adds. With these the states are at rest."""
         spins, evaluate = self._ground_densities + self.background, self.model.xc.evaluate_polarised
-        return evaluate(spins[0], spins[1], as_pw=True)[1] - evaluate(spins[0], spins[1])[1]
+        return evaluate(spins[0], spins[1], as_pw=True)[1] - evaluate(spins[0], spins[1])[1] + self.wall
 
     def _hxc(self, densities: Array, delta: float) -> tuple[float, Array]:
         """E_Hxc[ρ↑ + δ·n, ρ↓] and its two potentials."""
@@ -142,14 +147,14 @@ class Supercell:
         )
 
     def curvatures(self, delta: float) -> tuple[float, float]:
-        """∂²E/∂f² with frozen orbitals and d²E/df² with relaxed ones, without the Gygi–Baldereschi terms."""
+        """∂²E/∂f² with frozen orbitals and d²E/df² with relaxed ones, without the image terms."""
         frozen, relaxed = (
             (energy(delta) + energy(-delta)) / delta**2 for energy in (self.frozen_energy, self.relaxed_energy)
         )
         return frozen, relaxed
 
     def whole_electron(self, sign: int) -> tuple[float, float]:
-        """Π⁰ and Π of theory eq. (23) without the Gygi–Baldereschi terms, for an electron added (+1) or taken (−1)."""
+        """Π⁰ and Π of theory eq. (23) without the image terms, for an electron added (+1) or taken (−1)."""
         model, basis, volume = self.model, self.states.basis, self.model.structure.volume
         u, own = self.states.lowest(model.num_occupied).coefficients, replace(self, background=0 * self.background)
         starts = [u if sign > 0 else u @ null_space(overlap(self.wave, u))]

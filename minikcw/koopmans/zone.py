@@ -41,6 +41,7 @@ class Zone:
     block_widths: Array  # (blocks, 2)
     error: float  # of the valence bands and the lowest conduction band
     error_near_gap: float
+    lift: float = 0.0  # by how much a layer's wall had raised the KI conduction edge
 
 
 def survey_zone(interpolator: BandInterpolator, same_dft: Zone | None = None, team: Team = ALONE) -> Zone:
@@ -84,7 +85,8 @@ def without_wall(zone: Zone, kohn_sham: KohnSham, free: KohnSham) -> Zone:
         top = edges.vbm - rise(tuple(edges.vbm_k), occupied - 1)
         return replace(edges, vbm=top, cbm=edges.cbm - rise(tuple(edges.cbm_k), occupied))
 
-    return replace(zone, edges=tuple(map(moved, zone.edges)))
+    lift = rise(tuple(zone.edges[1].cbm_k), occupied) if np.isfinite(zone.edges[1].cbm) else 0.0
+    return replace(zone, edges=tuple(map(moved, zone.edges)), lift=lift)
 
 
 def _edges(search: ZoneSearch, which: int, num_occupied: int) -> Edges:

@@ -88,7 +88,9 @@ def together(parts: Sequence[Record], stages: Stages) -> Record:
             both["ki"][name] = _spectrum([part["ki"][name] for part in parts], stages)
     if "bands" in parts[0]:
         occupied, bands = [own.model.num_occupied for own in stages.channels], [part["bands"] for part in parts]
-        both["bands"] = bands[0] | {key: max(own[key] for own in bands) for key in bands[0] if "error" in key}
+        both["bands"] = bands[0] | {
+            key: max(own[key] for own in bands) for key in bands[0] if "error" in key and bands[0][key] is not None
+        }
         both["bands"] |= {key: _side_by_side([own[key] for own in bands], occupied) for key in ("dft_ev", "ki_ev")}
         both["dos"] = parts[0]["dos"] | {key: sum(p["dos"][key] for p in parts) for key in ("dft_per_ev", "ki_per_ev")}
     return both

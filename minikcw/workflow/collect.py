@@ -202,6 +202,7 @@ def _bands(stages: Stages) -> dict[str, Any]:
         "ki_ev": energies[:, 1],
         "interpolation_error_ev": stages.zone.error * HARTREE_EV,
         "interpolation_error_near_gap_ev": stages.zone.error_near_gap * HARTREE_EV,
+        "wall_error_ev": stages.zone.lift * HARTREE_EV if stages.plan.mesh.flat else None,
     }
 
 

@@ -15,6 +15,7 @@ from minikcw.wannier.localise import largest_spread
 IMAGINARY_FRACTION = 1e-3
 SPLITTING_EV = 0.01
 INTERPOLATION_EV = 0.05
+WALL_EV = 0.15
 PEAK_SHARE = 0.02
 MISSED_SHARE = 0.05
 FROZEN_DIFFERENCE_EV = 1.0
@@ -149,6 +150,12 @@ def diagnose(results: Results, model: Model) -> Iterator[str]:
             f"Poor interpolation: near the gap the DFT bands are off by "
             f"{results.bands.interpolation_error_near_gap_ev:.2f} eV between mesh points, and the gaps may be too. "
             f"{remedy}."
+        )
+    if results.bands and (lift := results.bands.wall_error_ev or 0) > WALL_EV:
+        yield (
+            f"The conduction edge reaches far into the vacuum, and the wall that keeps the orbitals in the layer lifts "
+            f"it by {lift:.2f} eV. The gaps are corrected for that, but the bands and the KI gap on the mesh are not. "
+            "Take the KI gap as an upper limit."
         )
     if results.dft.gap_ev is not None and results.dft.gap_ev < 1e-3 and (results.dft.gap_on_mesh_ev or 0) >= 0:
         advice = (

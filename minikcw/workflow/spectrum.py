@@ -54,7 +54,8 @@ def _vacuum_state(stages: Stages, margin: float = -0.005 / HARTREE_EV) -> int | 
 
 
 def vacuum_notes(stages: Stages) -> Iterator[str]:
-    if "zone" in vars(stages) and (k := _vacuum_state(stages, NEAR_GAP)) is not None:
+    """Where that state is the edge itself, there is a warning."""
+    if "zone" in vars(stages) and stages.zone.lift < _LIFTED and (k := _vacuum_state(stages, NEAR_GAP)) is not None:
         level = stages.free_bands.energies[k, stages.model.num_occupied] - stages.zone.edges[0].vbm
         yield (
             f"An empty state{stages.model.of_spin}, {level * HARTREE_EV:.2f} eV above the valence top in DFT, lies "
