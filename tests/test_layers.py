@@ -162,6 +162,14 @@ def test_a_conduction_edge_in_the_vacuum_is_not_silent():
     assert result.ki.gap_ev == pytest.approx(result.ki.gap_on_mesh_ev - result.bands.wall_error_ev, abs=0.05)
 
 
+@pytest.mark.slow
+def test_the_direct_gap_is_corrected_for_the_wall_too():
+    result = minikcw.run("example:P-layer.cif")
+    assert result.warnings == []
+    assert result.bands.wall_error_ev > 0.05
+    assert result.dft.direct_gap_ev == pytest.approx(result.dft.gap_on_mesh_ev, abs=2e-3)  # at Γ
+
+
 def turned(layer):
     layer.rotate(50, (1, 2, 3), rotate_cell=True)
     return layer

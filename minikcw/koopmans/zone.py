@@ -1,15 +1,13 @@
 """What takes a search of the whole Brillouin zone: band edges, band widths, the DOS, and the interpolation error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
 
 import numpy as np
 
 from minikcw import progress
 from minikcw.crystal.kmesh import KMesh, centred
 from minikcw.dft.bands import DEGENERATE, require_gap, solve_bands
-from minikcw.dft.hamiltonian import KohnSham, overlap
 from minikcw.koopmans.interpolation import BandInterpolator
 from minikcw.koopmans.search import ZoneSearch
 from minikcw.team import ALONE, Team
@@ -17,7 +15,6 @@ from minikcw.units import Array
 from minikcw.wannier.smooth import NEAR_GAP
 
 _TEST_POINTS = 4
-_SPARE = 6  # bands, for the states of the vacuum that may lie below an edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,24 +66,6 @@ def survey_zone(interpolator: BandInterpolator, same_dft: Zone | None = None, te
     else:
         errors = team.run(_interpolation_error, interpolator, points, energies[:, 0], edges[0])
     return Zone(mesh, energies[search.wedge.source], tuple(edges), np.array(widths), *errors)
-
-
-def without_wall(zone: Zone, kohn_sham: KohnSham, free: KohnSham) -> Zone:
-    """Each edge moves to the level of the `free` Hamiltonian that has most of its state."""
-    occupied = free.model.num_occupied
-
-    @cache
-    def rise(k: tuple[float, ...], band: int) -> float:
-        walled, true = (solve_bands(own, np.array(k), band + 1 + _SPARE, 1e-4) for own in (kohn_sham, free))
-        shares = np.abs(overlap(true.coefficients, walled.coefficients[:, band, None]))
-        return float(walled.energies[band] - true.energies[shares.argmax()])
-
-    def moved(edges: Edges) -> Edges:
-        top = edges.vbm - rise(tuple(edges.vbm_k), occupied - 1)
-        return replace(edges, vbm=top, cbm=edges.cbm - rise(tuple(edges.cbm_k), occupied))
-
-    lift = rise(tuple(zone.edges[1].cbm_k), occupied) if np.isfinite(zone.edges[1].cbm) else 0.0
-    return replace(zone, edges=tuple(map(moved, zone.edges)), lift=lift)
 
 
 def _edges(search: ZoneSearch, which: int, num_occupied: int) -> Edges:

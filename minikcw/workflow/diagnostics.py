@@ -15,7 +15,7 @@ from minikcw.wannier.localise import largest_spread
 IMAGINARY_FRACTION = 1e-3
 SPLITTING_EV = 0.01
 INTERPOLATION_EV = 0.05
-WALL_EV = 0.15
+WALL_EV = 0.2
 PEAK_SHARE = 0.02
 MISSED_SHARE = 0.05
 FROZEN_DIFFERENCE_EV = 1.0

@@ -27,8 +27,9 @@ from minikcw.koopmans.screening import (
     screening_parameters,
 )
 from minikcw.koopmans.uncertainty import CutoffError, cutoff_error
+from minikcw.koopmans.wall import WallCorrection
 from minikcw.koopmans.whole import WholeElectronProblem, WholeTask, whole_electron_parameters
-from minikcw.koopmans.zone import Zone, survey_zone, without_wall
+from minikcw.koopmans.zone import Zone, survey_zone
 from minikcw.response.dielectric import Dielectric, dielectric_tensor
 from minikcw.response.kernel import HxcKernel, hxc_kernel
 from minikcw.response.peak import MissedPeak, missed_peak
@@ -392,21 +393,26 @@ class Stages(Steps):
         return BandInterpolator(self.kohn_sham, self.bands, self.orbitals, self.hamiltonian, smooth, self._dft_between)
 
     @cached_property
+    def _wall_correction(self) -> WallCorrection | None:
+        return None if self._wall is None else WallCorrection(self.kohn_sham, self.free_kohn_sham)
+
+    @cached_property
     def zone(self) -> Zone:
         needs, smooth = ["ground_state", "bands", "orbitals", "hamiltonian"], self.plan.settings.bands.smooth
 
         def compute() -> Zone:
             zone = survey_zone(self.interpolator, self._earlier_zone, self.team)
-            return zone if self._wall is None else without_wall(zone, self.kohn_sham, self.free_kohn_sham)
+            return self._wall_correction.of_zone(zone) if self._wall_correction else zone
 
         return self._step("interpolation", "zone", needs, smooth, Zone, compute)
 
     @cached_property
     def edge_details(self) -> EdgeDetails:
-        return self._step(
-            "interpolation", "edge_details", ["zone", "hamiltonian"], None, EdgeDetails,
-            lambda: edge_details(self.interpolator, self.zone),
-        )  # fmt: skip
+        def compute() -> EdgeDetails:
+            details = edge_details(self.interpolator, self.zone)
+            return self._wall_correction.of_details(details, self.zone) if self._wall_correction else details
+
+        return self._step("interpolation", "edge_details", ["zone", "hamiltonian"], None, EdgeDetails, compute)
 
     @cached_property
     def cutoff_error(self) -> CutoffError | None:
