@@ -37,6 +37,7 @@ COMMENTS = {
     "wannier.blocks.frozen_max_ev": "states below this are kept exactly",
     "wannier.blocks.window_max_ev": "states above this are left out",
     "screening.coulomb": "gygi-baldereschi, none, layer, or martyna-tuckerman for a molecule",
+    "screening.eps_kmesh": "for the dielectric tensor, in place of dft.scf_kmesh",
     "screening.refine_eps": "correct ε∞ for the peak at the smallest direct gap",
     "screening.share_work": "deep orbitals, and those that are nearly equal, share their screening",
     "screening.sketch_response": "solve the response in a sketch of the electrons, and correct that",

@@ -13,10 +13,11 @@ from minikcw.errors import DoubtfulResult, InputError
 from minikcw.koopmans.corrections import CorrectionRule
 from minikcw.report.painter import Painter
 from minikcw.runtime import progress
+from minikcw.stages.hybrid import is_tuned
 from minikcw.workflow.chain import advance_to, open_stages, result_of
 from minikcw.workflow.distribute import Ranks, led_by_root
 from minikcw.workflow.result import Result
-from minikcw.workflow.revise import settled
+from minikcw.workflow.revise import settled, with_converged_dielectric
 from minikcw.workflow.stage_names import LAST_STAGES, steps_until
 from minikcw.workflow.starting_states import blaming_a_narrow_gap, with_final_model
 
@@ -78,7 +79,10 @@ class Job:
         additions = self.terms, self.corrections
         with open_stages(settings, self.out, self.workers, with_screening, ranks, *additions) as stages:
             with blaming_a_narrow_gap(stages := with_final_model(stages)):
-                stages = settled(stages, with_screening) if self._reaches("wannier") else stages
+                if self._reaches("wannier"):
+                    stages = settled(stages, with_screening)
+                elif self.stop_after == "hybrid" and is_tuned(stages.plan):
+                    stages = with_converged_dielectric(stages)
                 advance_to(stages, self.stop_after)
             result = result_of(stages)
             result.warnings.extend(doubts)

@@ -1,13 +1,17 @@
 """Bloch states between the points of a mesh, each started from states nearby."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 
 from minikcw.crystal.kmesh import KMesh, centred
+from minikcw.crystal.symmetry import sample_zone
 from minikcw.dft.bands import MeshBands, cold_start, converged_states, solve_bands, waves_for, with_spares
+from minikcw.dft.ground_state import GroundState
 from minikcw.dft.hamiltonian import KohnSham, overlap
 from minikcw.dft.states import BlochStates
 from minikcw.planewaves.algebra import combined
@@ -19,6 +23,7 @@ from minikcw.units import Array
 T = TypeVar("T")
 
 _RESIDUAL = 1e-3
+_RESIDUAL_FOR_A_RESPONSE = 5e-5
 _ERROR = 6e-6  # Hartree, in a level
 _ERROR_IN_DIFFERENCES = 5e-7  # of levels on a fixed set of plane waves, which serve for derivatives
 _STRETCH = 0.35  # 1/bohr: the longest piece of a path in which no state is taken to come and go unseen
@@ -77,6 +82,25 @@ def nearby_states(
             kohn_sham, basis, cold_start(kohn_sham.model, basis, count, states), count, [error], True
         )
     return converged_states(kohn_sham, basis, near.coefficients_in(basis), count, [error], True, is_close=True)
+
+
+def on_other_points(
+    ground: GroundState, bands: Sequence[MeshBands], kpoints: Array, stars: bool, team: Team = ALONE
+) -> GroundState:
+    """The same electrons, with their states at other k-points. Those start from the `bands` of each spin."""
+    model, states = ground.model, {}
+    points, weights = sample_zone(kpoints, np.ones(len(kpoints)), model.structure.cell, model.symmetry, stars)
+    for spin, on_mesh in zip(ground.channels, bands, strict=True):
+        at_k = partial(_for_a_response, spin.free_kohn_sham, on_mesh)
+        states[spin.model.channel] = tuple(team.gathered(progress.tracked_map("bands", at_k, team.share(points))))
+    return replace(ground, scf_states=states, weights=weights)
+
+
+def _for_a_response(kohn_sham: KohnSham, bands: MeshBands, k: Array) -> BlochStates:
+    """The occupied states, and a few rough empty ones."""
+    basis, count = waves_for(kohn_sham.model, k), kohn_sham.model.num_occupied
+    guess = cold_start(kohn_sham.model, basis, count, _nearest_on_mesh(bands, basis.k, count)[0])
+    return converged_states(kohn_sham, basis, guess, count, [_RESIDUAL_FOR_A_RESPONSE])
 
 
 def _interpolated(basis: PlaneWaves, before: BlochStates, after: BlochStates, share: float) -> Array:

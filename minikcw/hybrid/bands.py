@@ -37,7 +37,7 @@ class HybridBands:
         return np.array([states.energies[:count] for states in self.irreducible])[base.wedge.source]
 
 
-def _whole_levels(energies: Array, count: int) -> int:
+def whole_levels(energies: Array, count: int) -> int:
     """The least number from `count` on that cuts no level, or if there is none, the largest below it."""
     ends = np.flatnonzero(np.diff(energies) > _ONE_LEVEL) + 1
     return int(ends[min(int(np.searchsorted(ends, count)), len(ends) - 1)])
@@ -62,7 +62,7 @@ def hybrid_bands(
     def at_k(index: int) -> BlochStates:
         below, start = occupied[index], base.irreducible[index]
         u, basis = below.states.coefficients, start.basis
-        empty = start.coefficients[:, filled : max(_whole_levels(start.energies, count), filled + 1)]
+        empty = start.coefficients[:, filled : max(whole_levels(start.energies, count), filled + 1)]
         levels = np.full(empty.shape[1], np.inf)
         for _ in range(_MOST_PASSES):
             empty = nearest_unitary(empty - u @ overlap(u, empty))

@@ -189,6 +189,7 @@ class WannierSettings(Section):
 class ScreeningSettings(Section):
     coulomb: Annotated[Literal["gygi-baldereschi", "none", "martyna-tuckerman", "layer"], AnyCase] | None = None
     eps_inf: Number | Matrix | None = None
+    eps_kmesh: Mesh | None = None
     refine_eps: bool | None = None
     share_work: bool = False
     sketch_response: bool = False

@@ -112,7 +112,8 @@ class _Sizes:
             is_own = not plan.parent.differs_from(plan.model.structure)
             found["choice"] = share * (found["bands"] * 3 + (0 if is_own else found["scf"] + found["bands"]))
         if plan.computes_dielectric:
-            found["dielectric"] = self.scf_k * 3 * padded * 11 * step(2.4, full, 4 * padded)
+            points = self.scf_k * plan.eps_mesh_size / plan.scf_mesh_size
+            found["dielectric"] = points * 3 * padded * 11 * step(2.4, full, 4 * padded)
         if self.is_linear:
             each = 6 * step(3, self.coarse, 4 * bands) + step(3, full, 2 * self.projectors)
             found["screening"] = self._transitions() * padded * each

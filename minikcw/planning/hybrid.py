@@ -11,7 +11,7 @@ from minikcw.planewaves.fft import triple
 from minikcw.report.summary import mesh_text
 from minikcw.units import Triple
 
-_QUICK_FOCK = 2.0  # times the cutoff, for the tuned hybrid
+TUNED_FOCK = 2.0  # times the cutoff, for the tuned hybrid
 
 
 def holding_qmesh(kmesh: Triple, settings: Settings) -> Triple:
@@ -45,6 +45,6 @@ def hybrid_keys(settings: Settings, model: Model, kmesh: Triple, notes: list[str
             f"The hybrid is built on PBE, but the pseudopotentials and its start are {model.functional.name}'s."
         )
     return {
-        "ecutfock_ry": given.ecutfock_ry or cutoff * (_QUICK_FOCK if is_tuned else 4),
+        "ecutfock_ry": given.ecutfock_ry or cutoff * (TUNED_FOCK if is_tuned else 4),
         "self_consistent": not is_tuned if given.self_consistent is None else given.self_consistent,
     }

@@ -83,6 +83,12 @@ def finer_mesh(parent: Parent, periodic: Array, shape: Triple) -> Triple:
             return triple(finer)
 
 
+def denser_mesh(cell: Array, periodic: Array, shape: Triple) -> Triple:
+    """Two more points along the axes in which the supercell is shortest, so that a shift keeps its effect."""
+    sides = np.where(periodic, np.linalg.norm(cell, axis=1) * shape, np.inf)
+    return triple(np.minimum(np.array(shape) + 2 * (sides < 1.25 * sides.min()), limits.MESH_SIDE))
+
+
 def scf_mesh(parent: Parent, periodic: Array, side: float, distance: float) -> tuple[Triple, Array]:
     """The mesh of the SCF, and its shifts in half steps, one row each. They avoid Γ, whose small gap would spoil ε∞.
 

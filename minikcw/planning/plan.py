@@ -162,6 +162,19 @@ class Plan:
         dft = self.settings.dft
         return len(dft.scf_kpoints) if dft.scf_kpoints else int(np.prod(dft.scf_kmesh or 1))
 
+    @property
+    def eps_points(self) -> Array | None:
+        """The fractional k-points of ε∞, if they are not the SCF's. They have its shifts."""
+        shape, interaction = self.settings.screening.eps_kmesh, self.model.interaction
+        shifts = self.settings.dft.scf_kshift or interaction.periodic.astype(int)
+        return None if shape is None else KMesh(triple(np.where(interaction.periodic, shape, 1))).shifted(shifts)
+
+    @property
+    def eps_mesh_size(self) -> int:
+        """The number of the k-points of ε∞ with any one shift."""
+        shape = self.settings.screening.eps_kmesh
+        return int(np.prod(shape, where=self.model.interaction.periodic)) if shape else self.scf_mesh_size
+
 
 def structure_of(settings: Settings) -> Structure:
     return settings.structure.in_bohr()

@@ -132,6 +132,9 @@ def export(stages: Stages, folder: Path) -> list[str]:
             settings.wannier.orbitals in ("molecular", "localised")
         ),
         "ph.x does not refine ε∞. For the same one, set screening.refine_eps = false.": settings.screening.refine_eps,
+        "ph.x has ε∞ on the SCF's mesh. For the same one, give dft.scf_kmesh and no screening.eps_kmesh.": (
+            settings.screening.eps_kmesh
+        ),
         'kcw.x stops at second order. For the same levels, set ki.order = "second".': (
             settings.ki.order == "full" and not has_kipz_corr(settings)
         ),

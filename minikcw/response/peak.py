@@ -17,6 +17,8 @@ from minikcw.dft.hamiltonian import KohnSham, overlap
 from minikcw.runtime import parallel
 from minikcw.units import Array
 
+PEAK_SHARE = 0.02  # of ε∞ − 1. A mesh on which one point gives more, beyond its weight, is too coarse
+MISSED_SHARE = 0.05  # and so is one that misses this much of ε∞
 _REACH = 3.5  # standard deviations of the window
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from minikcw.crystal.symmetry import space_group
 from minikcw.dft.atomic import lowdin_electrons
 from minikcw.dft.bands import MeshBands, bands_on_mesh, joined
+from minikcw.dft.between import on_other_points
 from minikcw.dft.ground_state import GroundState
 from minikcw.dft.hamiltonian import KohnSham
 from minikcw.dft.scf import scf
@@ -71,25 +72,36 @@ def computes_dielectric(plan: Plan) -> bool:
     return plan.computes_dielectric
 
 
+def has_eps_mesh(plan: Plan) -> bool:
+    return plan.settings.screening.eps_kmesh is not None
+
+
+def eps_ground(
+    plan: Plan, ground_state: GroundState, all_free_bands: tuple[MeshBands, ...], *, team: Team
+) -> GroundState:
+    """The ground state with its states at the k-points of ε∞."""
+    return team.run(on_other_points, ground_state, all_free_bands, plan.eps_points, plan.settings.dft.scf_stars)
+
+
 def sketches_dielectric(plan: Plan, ground_state: GroundState) -> bool:
-    return plan.takes("sketch_dielectric") and len(ground_state.weights) > FEWEST
+    return plan.takes("sketch_dielectric") and (has_eps_mesh(plan) or len(ground_state.weights) > FEWEST)
 
 
-def dielectric(plan: Plan, ground_state: GroundState, *, team: Team) -> Dielectric:
+def dielectric(plan: Plan, eps_ground: GroundState, *, team: Team) -> Dielectric:
     """ε∞. The stage has no value where the Coulomb treatment needs none, or where the input gives ε∞ or α."""
     given, tensor = plan.settings.screening, dielectric_tensor
-    if sketches_dielectric(plan, ground_state):
+    if plan.takes("sketch_dielectric") and len(eps_ground.weights) > FEWEST:
         tensor = sketched_dielectric
-    return team.run(tensor, plan.model, ground_state, given.rpa, given.max_iterations)
+    return team.run(tensor, plan.model, eps_ground, given.rpa, given.max_iterations)
 
 
-def peak_of_spin(plan: Plan, ground_state: GroundState, kohn_sham: KohnSham, bands: MeshBands) -> MissedPeak:
-    """What the SCF's k-points miss of one spin's peak of ε∞ at the smallest direct gap."""
-    return peak.missed_peak(kohn_sham, ground_state, bands, plan.scf_mesh_size, space_group(plan.parent.tiled))
+def peak_of_spin(plan: Plan, eps_ground: GroundState, kohn_sham: KohnSham, bands: MeshBands) -> MissedPeak:
+    """What the k-points of ε∞ miss of one spin's peak at the smallest direct gap."""
+    return peak.missed_peak(kohn_sham, eps_ground, bands, plan.eps_mesh_size, space_group(plan.parent.tiled))
 
 
 def missed_peak(all_peak_of_spin: tuple[MissedPeak, ...]) -> MissedPeak:
-    """What the SCF's k-points miss of ε∞."""
+    """What its k-points miss of ε∞."""
     return MissedPeak(np.sum([spin.tensor for spin in all_peak_of_spin], axis=0))
 
 

@@ -18,6 +18,7 @@ from minikcw.hybrid.scf import HybridGround, hybrid_ground_state, hybrid_model, 
 from minikcw.io.settings import METHODS, NO_HYBRID
 from minikcw.planning.plan import Plan
 from minikcw.response.dielectric import Dielectric
+from minikcw.response.peak import MissedPeak
 from minikcw.runtime.team import Team
 from minikcw.stages.twin import Twin
 from minikcw.units import Array
@@ -42,7 +43,7 @@ def _occupied_blocks(plan: Plan, kohn_sham: KohnSham, bands: MeshBands) -> list[
     return [choice.keys | spin for choice in choose_blocks(kohn_sham, bands, occupied)]
 
 
-def _top_orbital(spin: Twin) -> int:
+def top_orbital(spin: Twin) -> int:
     """The orbital that, with its equivalents, weighs most in the highest occupied level of the mesh."""
     levels = spin.bands.energies[:, : spin.model.num_occupied]
     k, band = np.nonzero(levels > levels.max() - 1e-4)
@@ -58,6 +59,7 @@ def tuned_fractions(
     ground_state: GroundState,
     bands_of_spin: MeshBands,
     dielectric: Dielectric | None,
+    missed_peak: MissedPeak | None,
     *,
     twin: Callable[..., Twin],
 ) -> Fractions:
@@ -68,16 +70,20 @@ def tuned_fractions(
         wannier = wannier | {"blocks": [block for spin in solved for block in _occupied_blocks(*spin)]}
     screening = {"alphas": None, "refine_eps": True, "rpa": False, "spin_channel": True, "tolerance": 1e-4}
     changes = {"wannier": wannier, "ki": {"order": "second"}, "screening": screening, "hybrid": NO_HYBRID}
-    given = {"ground_state": ground_state, "bands_of_spin": bands_of_spin}
-    stages = twin(whole_plan.updated(**changes), "tuning", **given | ({"dielectric": dielectric} if dielectric else {}))
+    given: dict[str, object] = {"ground_state": ground_state, "bands_of_spin": bands_of_spin}
+    given |= {"dielectric": dielectric, "missed_peak": missed_peak} if dielectric else {}
+    stages = twin(whole_plan.updated(**changes), "tuning", **given)
     top = max(stages.channels, key=lambda spin: round(spin.bands.energies[:, spin.model.num_occupied - 1].max(), 5))
-    alpha = top.screened("second", [orbital := _top_orbital(top)]).alphas[orbital]
+    alpha = top.screened("second", [orbital := top_orbital(top)]).alphas[orbital]
     if not 0 < alpha <= 1:
         raise CalculationError(
             f"The α of the valence top is {alpha:.3f}, which is no fraction of exchange. Use a finer kmesh, or hse06."
         )
-    long = 1.0 if model.interaction.has_vacuum else 3 / np.trace(stages.epsilon)
-    return Fractions(round(float(alpha), 4), round(float(long), 4))
+    return fractions_from(alpha, None if model.interaction.has_vacuum else stages.epsilon)
+
+
+def fractions_from(alpha: float, epsilon: Array | None) -> Fractions:
+    return Fractions(round(float(alpha), 4), 1.0 if epsilon is None else round(float(3 / np.trace(epsilon)), 4))
 
 
 def exact_exchange(plan: Plan, tuned_fractions: Fractions | None) -> ExactExchange:

@@ -63,6 +63,7 @@ def _hamiltonian(whole_plan: Plan, up_hamiltonian: WannierHamiltonian) -> Wannie
 
 SHARED = Case(is_second)
 GROUND_STATE = Case(is_second, _ground_state)
+EPS_GROUND = Case(is_second, lambda up_eps_ground: up_eps_ground.channels[1])
 SAME = Case(is_mirrored)
 NO_TASKS = Case(is_mirrored, lambda: {})
 SAME_BANDS = Case(_has_the_same_bands)

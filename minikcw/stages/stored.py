@@ -185,6 +185,10 @@ def _trial_inputs(whole_plan: Plan, trial_plan: Plan) -> list[Any]:
     return [*_scf_inputs(trial_plan), trial_plan.mesh.shape, "hubbard_u_ev" in whole_plan.automatic]
 
 
+def _dielectric_inputs(plan: Plan) -> Any:
+    return plan.settings.screening.rpa if plan.eps_points is None else [plan.settings.screening.rpa, plan.eps_points]
+
+
 def _band_inputs(plan: Plan) -> list[Any]:
     return [plan.mesh.shape, plan.computed_bands]
 
@@ -249,7 +253,8 @@ def _whole_entry(problem: WholeElectronProblem, task: WholeTask) -> tuple[str, A
 
 def _tuning_inputs(whole_plan: Plan) -> list[Any]:
     settings = whole_plan.settings
-    return [settings.wannier.model_dump(exclude={"max_iterations", "weighted"}), settings.screening.eps_inf]
+    inputs = [settings.wannier.model_dump(exclude={"max_iterations", "weighted"}), settings.screening.eps_inf]
+    return inputs if whole_plan.eps_points is None else [*inputs, whole_plan.eps_points]
 
 
 def _hybrid_inputs(plan: Plan, exact_exchange: ExactExchange) -> list[Any]:
@@ -299,10 +304,8 @@ SAMPLED_GAP = Stored("sampled_gap", SampledGap, _BANDS)
 BLOCK_CHOICE = Stored("block_choice", BlockChoice, ("bands",), _choice_inputs, _is_untried)
 ORBITALS = Stored("orbitals", Orbitals, ("bands",), _orbital_key)
 DESCRIPTION = Stored("description", Description, ("bands", "orbitals"))
-DIELECTRIC = Stored(
-    "dielectric", Dielectric, ("ground_state",), lambda plan: plan.settings.screening.rpa, None, sketches_dielectric
-)
-PEAK = Stored("missed_peak", MissedPeak, _BANDS)
+DIELECTRIC = Stored("dielectric", Dielectric, ("ground_state",), _dielectric_inputs, None, sketches_dielectric)
+PEAK = Stored("missed_peak", MissedPeak, _BANDS, lambda plan: plan.eps_points)
 DENSITIES = Stored("densities", Densities, _ORBITALS, lambda plan: plan.kernel_options)
 RESPONSES = StoredTasks(
     "linear_problem", _BANDS, _linear_entry, lambda plan: [plan.kernel_options, plan.settings.screening.tolerance]

@@ -62,6 +62,8 @@ _ROWS = (
     Stage(wannier.amplitudes, when=wannier.has_atomic_orbitals),
     Stage(wannier.description, "wannier", stored.DESCRIPTION),
 
+    Stage(electrons.eps_ground, when=electrons.has_eps_mesh, otherwise=lambda ground_state: ground_state,
+          clock="dielectric", image=mirror.EPS_GROUND),
     Stage(electrons.dielectric, "dielectric", stored.DIELECTRIC, when=electrons.computes_dielectric,
           image=mirror.SHARED),
 

@@ -16,6 +16,7 @@ from minikcw.koopmans.tight_binding import TOLERANCE as MODEL_TOLERANCE
 from minikcw.planning.plan import Plan
 from minikcw.pz.correction import inherited_alphas
 from minikcw.report.summary import mesh_text
+from minikcw.response.peak import MISSED_SHARE, PEAK_SHARE
 from minikcw.stages.runner import Stages
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV
 from minikcw.wannier.localise import largest_spread
@@ -25,8 +26,6 @@ IMAGINARY_FRACTION = 1e-3
 SPLITTING_EV = 0.01
 INTERPOLATION_EV = 0.05
 WALL_EV = 0.2
-PEAK_SHARE = 0.02
-MISSED_SHARE = 0.05
 FROZEN_DIFFERENCE_EV = 1.0
 MASS_ERROR = 0.25  # With LDA, GaAs has 0.10, and germanium with a gap of 0.1 eV has 0.6.
 RINGING = 1e-3  # per bohr³. A distortion scatters BN's empty levels by 0.02 eV at 6e-4, and by 0.2 eV at 1.5e-3.
@@ -57,19 +56,20 @@ def _unsafe_second_order(results: Results, has_gradient: bool) -> Iterator[str]:
         )
 
 
-def _unconverged_dielectric(dielectric: DielectricResult) -> Iterator[str]:
+def _unconverged_dielectric(dielectric: DielectricResult, has_own_mesh: bool) -> Iterator[str]:
     used, refined = (
         0 if eps is None else np.trace(eps) / 3 for eps in (dielectric.eps_inf, dielectric.refined_eps_inf)
     )
+    finer = "a finer screening.eps_kmesh" if has_own_mesh else "a finer dft.scf_kmesh"
     if (dielectric.peak_share or 0) > PEAK_SHARE:
         yield (
             f"The dielectric tensor is not converged: one k-point gives {dielectric.peak_share:.0%} of it. "
-            "Use a finer dft.scf_kmesh or dft.scf_kshift = [1, 1, 1], or give screening.eps_inf."
+            f"Use {finer} or dft.scf_kshift = [1, 1, 1], or give screening.eps_inf."
         )
     elif refined > used * (1 + MISSED_SHARE):
         yield (
             f"The dielectric tensor is not converged: the mesh misses the peak at the smallest direct gap, so ε∞ is "
-            f"{used:.2f} and not about {refined:.2f}. Set screening.refine_eps = true, or use a finer dft.scf_kmesh."
+            f"{used:.2f} and not about {refined:.2f}. Set screening.refine_eps = true, or use {finer}."
         )
 
 
@@ -208,7 +208,7 @@ def diagnose(results: Results, model: Model) -> Iterator[str]:
 
     yield from _unsupported_masses(results)
     if results.dielectric:
-        yield from _unconverged_dielectric(results.dielectric)
+        yield from _unconverged_dielectric(results.dielectric, "eps_kmesh" in settings["screening"])
     if results.ki and results.ki.degeneracy_splitting_ev > SPLITTING_EV:
         upper = 'ki.hermitian = "average", ' if settings["ki"]["hermitian"] == "upper" else ""
         upper += "" if settings["ki"].get("symmetrize") else "ki.symmetrize = true, "

@@ -4,23 +4,25 @@ import numpy as np
 
 from minikcw.dft.bands import DEGENERATE
 from minikcw.planning.cost import estimate
-from minikcw.planning.meshes import finer_mesh
+from minikcw.planning.meshes import denser_mesh, finer_mesh
 from minikcw.planning.plan import Plan
 from minikcw.report.summary import mesh_text
+from minikcw.response.peak import MISSED_SHARE, PEAK_SHARE
 from minikcw.runtime import parallel, progress
 from minikcw.runtime.machine import available_memory
 from minikcw.stages.runner import Stages
+from minikcw.stages.table import TABLE, following
 from minikcw.units import HARTREE_EV
 from minikcw.wannier.localise import largest_spread
 from minikcw.workflow.starting_states import require_open_gap, with_final_model
 
 _REFINEMENTS = 2
 _SHARED_LEVEL = 0.1 / HARTREE_EV  # Separate molecules can part an empty level only if they get all its copies.
-_BEFORE_THE_MESH = ["ground_state", "kohn_sham", "kernel", "dielectric"]
+_BEFORE_THE_MESH = ["ground_state", "kohn_sham", "kernel", "eps_ground", "dielectric"]
 
 
 def settled_plan(plan: Plan) -> Plan:
-    """The plan that a run ends with. It may have a U or a shift, a finer mesh, or a molecule's lowest empty level."""
+    """The plan that a run ends with. It may have a U or a shift, finer meshes, or a molecule's lowest empty level."""
     return settled(Stages(plan)).whole_plan
 
 
@@ -28,14 +30,39 @@ def settled(stages: Stages, with_screening: bool = True) -> Stages:
     """The stages whose automatic choices stand. Without screening, an orbital's α cannot speak against it."""
     stages = with_final_model(stages)
     wannier, has_bands = stages.whole_plan.settings.wannier, stages.plan.path is not None
-    if wannier.orbitals != "wannier":
-        return _with_bound_level(stages) if with_screening and not has_bands else stages
-    if wannier.blocks or not has_bands:
+    if not has_bands:
+        return _with_bound_level(stages) if with_screening and wannier.orbitals != "wannier" else stages
+    if chooses_blocks := wannier.orbitals == "wannier" and not wannier.blocks:
+        require_open_gap(stages)
+        for _ in range(_REFINEMENTS if "kmesh" in stages.plan.automatic else 0):
+            stages = _with_room(stages)
+    if not with_screening:
         return stages
-    require_open_gap(stages)
-    for _ in range(_REFINEMENTS if "kmesh" in stages.plan.automatic else 0):
-        stages = _with_room(stages)
-    return _without_stray_orbitals(stages) if with_screening else stages
+    if _may_refine_dielectric(stages.plan):
+        _ = [spin.orbitals for spin in stages.channels]  # where an input most often fails
+    stages = with_converged_dielectric(stages)
+    return _without_stray_orbitals(stages) if chooses_blocks else stages
+
+
+def _may_refine_dielectric(plan: Plan) -> bool:
+    return plan.computes_dielectric and "scf_kmesh" in plan.automatic and not plan.settings.screening.eps_kmesh
+
+
+def with_converged_dielectric(stages: Stages) -> Stages:
+    """ε∞ gets a finer mesh of its own, if the SCF's is too coarse for it. The ground state stays as it is."""
+    if not _may_refine_dielectric(stages.plan):
+        return stages
+    assert stages.dielectric and (old := stages.plan.settings.dft.scf_kmesh)
+    if stages.dielectric.peak_share <= PEAK_SHARE and (
+        np.trace(stages.refined_epsilon) <= np.trace(stages.epsilon) * (1 + MISSED_SHARE)
+    ):
+        return stages
+    new = denser_mesh(stages.model.structure.cell, stages.model.interaction.periodic, old)
+    progress.note(
+        note := f"Computed ε∞ again on {mesh_text(new)}, since the SCF's {mesh_text(old)} is too coarse for it."
+    )
+    kept = TABLE.keys() - following("eps_ground") - {"settings", "input"}
+    return stages.revised(note, {"screening": {"eps_kmesh": new}}, list(kept))
 
 
 def _with_room(stages: Stages) -> Stages:
