@@ -25,7 +25,19 @@ METHODS: dict[str, dict[str, Any]] = {
     "accurate": {"method": "accurate"},
 }
 PUBLISHED = ["HSE06", "G0W0", "QPG0W0", "QSGW_vertex"]
-COLUMNS = ["solid", "method", "quality", "commit", "kmesh", "dft_ev", "gap_ev", "processor_seconds", "warnings"]
+MEASURES = ["numerical", "start", "tuned_distance", "localisation"]  # from which a KI gap's error bar is made
+COLUMNS = [
+    "solid",
+    "method",
+    "quality",
+    "commit",
+    "kmesh",
+    "dft_ev",
+    "gap_ev",
+    *MEASURES,
+    "processor_seconds",
+    "warnings",
+]
 
 
 def structure(name: str) -> ase.Atoms:
@@ -36,12 +48,15 @@ def structure(name: str) -> ase.Atoms:
 def compute(name: str, method: str, quality: str, out: Path, workers: int | None) -> Row:
     """The time is left out if the run found checkpoints."""
     start, folder = time.process_time(), out / f"{name}-{method}-{quality}"
+    is_fresh = not folder.exists()
     result = minikcw.run(structure(name), folder, workers, quality=quality, **METHODS[method])
     found = result.ki or result.hybrid
     assert found
     cells = [name, method, quality, commit(), "x".join(map(str, result.input["kmesh"]))]
     cells += [f"{result.dft.gap_ev:.3f}", f"{found.gap_ev:.3f}"]
-    cells += ["" if result.reused else f"{time.process_time() - start:.0f}", " ".join(result.warnings)]
+    measures = (getattr(result.ki and result.ki.gap_uncertainty_parts_ev, name, None) for name in MEASURES)
+    cells += ["" if value is None else f"{value:.3f}" for value in measures]
+    cells += [f"{time.process_time() - start:.0f}" if is_fresh else "", " ".join(result.warnings)]
     return dict(zip(COLUMNS, cells, strict=True))
 
 

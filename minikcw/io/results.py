@@ -84,6 +84,8 @@ class UncertaintyParts(Record):
     orbitals: float | None = None
     start: float | None = None
     numerical: float
+    tuned_distance: float | None = None
+    localisation: float | None = None
     method: float
 
 

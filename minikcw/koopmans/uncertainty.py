@@ -31,15 +31,33 @@ def _edges_on_mesh(energies: Array, occupied: int) -> list[tuple[int, int]]:
     return [(int(energies[:, occupied - 1].argmax()), occupied - 1), (int(energies[:, occupied].argmin()), occupied)]
 
 
-def mesh_error(model: Model, bands: MeshBands, orbitals: Orbitals, hamiltonian: WannierHamiltonian) -> float:
-    """The shift of each edge, times the spread of its orbitals over the square of the distance to their images."""
-    distance, total = model.interaction.image_distance(model.structure.cell, bands.mesh), 0.0
-    for k, band in _edges_on_mesh(bands.energies, model.num_occupied):
+def _over_edges(bands: MeshBands, orbitals: Orbitals, hamiltonian: WannierHamiltonian, values: Array) -> float:
+    """The sum over the two edges of the size of the KI shift, times the mean of `values` over the edge's orbitals."""
+    total = 0.0
+    for k, band in _edges_on_mesh(bands.energies, orbitals.num_occupied):
         shift = hamiltonian.energies[k, band] - hamiltonian.eigenvalues(hamiltonian.dft[k])[band]
         level = np.abs(bands.energies[k, : orbitals.gauge.shape[1]] - bands.energies[k, band]) < 1e-4
         shares = np.sum(np.abs(orbitals.gauge[k, level]) ** 2, axis=0) + 1e-12
-        total += abs(shift) * np.average(orbitals.spreads, weights=shares) / distance**2
-    return float(_MESH_FACTOR * total)
+        total += abs(shift) * np.average(values, weights=shares)
+    return float(total)
+
+
+def mesh_error(model: Model, bands: MeshBands, orbitals: Orbitals, hamiltonian: WannierHamiltonian) -> float:
+    """The shift of each edge, times the spread of its orbitals over the square of the distance to their images."""
+    distance = model.interaction.image_distance(model.structure.cell, bands.mesh)
+    return _MESH_FACTOR * _over_edges(bands, orbitals, hamiltonian, orbitals.spreads) / distance**2
+
+
+def localisation_change(bands: MeshBands, orbitals: Orbitals, hamiltonian: WannierHamiltonian, made: Orbitals) -> float:
+    """How much wider the gap would be without the energy weight, if a shift goes as one over the orbitals' radius.
+
+    `made` are the orbitals, or those that they are inherited from. The descent in space alone ends its history.
+    """
+    ratios = [
+        block.spreads.sum() / block.localisation_history[-1] if len(block.localisation_history) else 1.0
+        for block in made.blocks
+    ]
+    return _over_edges(bands, orbitals, hamiltonian, np.sqrt(ratios)[orbitals.block_of] - 1)
 
 
 def cutoff_error(kohn_sham: KohnSham, bands: MeshBands) -> CutoffError:

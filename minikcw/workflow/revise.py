@@ -50,17 +50,20 @@ def _may_refine_dielectric(plan: Plan) -> bool:
 
 def with_converged_dielectric(stages: Stages) -> Stages:
     """ε∞ gets a finer mesh of its own, if the SCF's is too coarse for it. The ground state stays as it is."""
-    if not _may_refine_dielectric(stages.plan):
-        return stages
-    assert stages.dielectric and (old := stages.plan.settings.dft.scf_kmesh)
+    for _ in range(_REFINEMENTS if _may_refine_dielectric(stages.plan) else 0):
+        stages = _with_finer_dielectric(stages)
+    return stages
+
+
+def _with_finer_dielectric(stages: Stages) -> Stages:
+    old = stages.plan.settings.screening.eps_kmesh or stages.plan.settings.dft.scf_kmesh
+    assert stages.dielectric and old
     if stages.dielectric.peak_share <= PEAK_SHARE and (
         np.trace(stages.refined_epsilon) <= np.trace(stages.epsilon) * (1 + MISSED_SHARE)
     ):
         return stages
     new = denser_mesh(stages.model.structure.cell, stages.model.interaction.periodic, old)
-    progress.note(
-        note := f"Computed ε∞ again on {mesh_text(new)}, since the SCF's {mesh_text(old)} is too coarse for it."
-    )
+    progress.note(note := f"Computed ε∞ again on {mesh_text(new)}, since {mesh_text(old)} is too coarse for it.")
     kept = TABLE.keys() - following("eps_ground") - {"settings", "input"}
     return stages.revised(note, {"screening": {"eps_kmesh": new}}, list(kept))
 
