@@ -100,6 +100,12 @@ class KiResult(Spectrum):
     full_order: OtherLevels | None = None
 
 
+class Recommendation(Record):
+    gap_ev: float
+    tuned_gap_ev: float
+    rule: str
+
+
 class DielectricResult(Record):
     eps_inf: Numbers | None = None
     polarisability_angstrom: Numbers | None = None
@@ -234,6 +240,7 @@ class Results(Record):
     screening: ScreeningResult | None = None
     ki: KiResult | None = None
     hybrid: HybridResult | None = None
+    recommended: Recommendation | None = None
     corrections: dict[str, Spectrum] | None = None
     bands: BandsResult | None = None
     dos: DosResult | None = None

@@ -70,7 +70,7 @@ def _head(results: Results, plot: bytes | None) -> list[str]:
         _tag("p", "; ".join([summary.headline(results), *summary.facts(results)]) + ". " + " ".join(results.notes)),
         *(_tag("p", f"Warning: {warning}", ' class="warning"') for warning in results.warnings),
         _table(summary.gap_table(results)),
-        _tag("p", " ".join(summary.error_bar(results))),
+        _tag("p", " ".join([*summary.what_to_quote(results), *summary.error_bar(results)])),
         _image(plot, "DFT and KI bands with the density of states") if plot else "",
     ]
 

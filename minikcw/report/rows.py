@@ -54,6 +54,7 @@ def row_of(results: Results) -> Row:
         "energy_zero": "vacuum" if has_vacuum else "mean potential",
         "ki_gap_is_direct": ki.direct if ki else None,
         "ki_gap_uncertainty_ev": ki.gap_uncertainty_ev if ki else None,
+        "recommended_gap_ev": results.recommended.gap_ev if results.recommended else None,
         "mean_eps_inf": None if epsilon is None else float(epsilon.trace() / 3),
         "total_energy_ry": results.dft.total_energy_ry,
         "seconds": results.seconds.get("total"),

@@ -165,6 +165,19 @@ def mass_table(results: Results) -> Table:
     return [["masses (mₑ)", "electrons", "holes"], *rows] if rows else []
 
 
+def what_to_quote(results: Results) -> list[str]:
+    if not (results.ki and (best := results.recommended)):
+        return []
+    ki, tuned = (
+        f"{method_title(results, 'ki')}'s {results.ki.gap_ev:.2f}",
+        f"the tuned hybrid's {best.tuned_gap_ev:.2f}",
+    )
+    how = f"the mean of {ki} and {tuned}" if best.rule == "mean" else f"{tuned}, and not {ki}"
+    is_tested = not results.spins and results.input["screening"]["coulomb"] not in _IN_A_BOX
+    scope = "" if is_tested else " That rule is tested only on bulk solids without moments."
+    return [f"Quote a gap of {best.gap_ev:.2f} eV for fixed atoms: {how}.{scope}"]
+
+
 def error_bar(results: Results) -> list[str]:
     """What the uncertainty of the gap is made of."""
     if not (results.ki and (parts := results.ki.gap_uncertainty_parts_ev)):
@@ -177,6 +190,11 @@ def error_bar(results: Results) -> list[str]:
     scope = " in closed shells, and not known in magnets" if results.spins else scope
     is_paper = results.input["method"] == "paper"
     advice = " For a gap to compare with experiment, use --method accurate." if is_paper else ""
+    if parts.tuned_distance is not None:
+        scope = (
+            f", since the tuned hybrid is {abs(parts.tuned_distance):.2f} eV away and the energy weight moves the gap by "
+            f"{parts.localisation:.2f} eV{'. That rule was made for closed shells' if results.spins else ''}"
+        )
     lines = [
         f"The gap's numerical uncertainty is {parts.numerical:.2f} eV ({sources}).",
         f"The method's own is {parts.method:.2f} eV{scope}.{advice}",
@@ -262,7 +280,8 @@ def summary(results: Results) -> str:
         hidden = max(len(table) - 1 - _MOST_ROWS, 0)  # the last rows are the ones nearest to the gap
         more = f"\n({hidden} more in results.json)" if hidden else ""
         parts.append(aligned([table[0], *table[1 + hidden :]]) + more)
-    closing = [*error_bar(results), *results.notes, *(f"Warning: {warning}" for warning in results.warnings)]
+    closing = [*what_to_quote(results), *error_bar(results), *results.notes]
+    closing += [f"Warning: {warning}" for warning in results.warnings]
     if "total" in results.seconds:
         closing.append(f"Took {duration(results.seconds['total'])} and {results.peak_memory_mb:.0f} MB.")
     return "\n\n".join([*parts, "\n".join(closing)]).rstrip()

@@ -25,6 +25,7 @@ from minikcw.workflow.bands_and_dos import bands_and_dos, by_method
 from minikcw.workflow.both_spins import moments, together
 from minikcw.workflow.error_bar import error_bar
 from minikcw.workflow.gap_only import strip_unknown
+from minikcw.workflow.recommended import recommendation
 from minikcw.workflow.spectrum import edge_keys, largest_splitting, spectrum_of, vacuum_notes
 from minikcw.workflow.stage_names import STAGES
 
@@ -100,6 +101,7 @@ def collect(stages: Stages, other_order: Stages | None = None) -> dict[str, Any]
     if bar:
         results["ki"]["gap_uncertainty_parts_ev"] = bar
         results["ki"]["gap_uncertainty_ev"] = np.linalg.norm([bar["numerical"], bar["method"], bar.get("start", 0)])
+    results["recommended"] = recommendation(results, settings)
     if settings.ki.gap_only and stages.has("screening"):
         strip_unknown(results, stages)
     return results
