@@ -107,7 +107,8 @@ def table(rows: list[Row]) -> str:
 
 
 def main() -> int:
-    parser = options(__doc__, NAMES)
+    parser = options(__doc__, dict.fromkeys([*NAMES, *wide.SOLIDS]))
+    parser.set_defaults(only=NAMES)
     parser.add_argument("--changes", nargs="+", choices=CHANGES, default=list(CHANGES))
     parser.add_argument("--semicore", type=Path, metavar="FOLDER")
     args = parser.parse_args()
