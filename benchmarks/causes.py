@@ -20,6 +20,7 @@ import wide
 from records import HERE, Row, Table, commit, markdown, options
 
 import minikcw
+from minikcw.stages.hybrid import top_orbital
 
 NAMES = ["Na2KSb", "BaF2", "AgF", "SrTiO3", "PbS", "TlCl", "CsPbBr3"]
 COLUMNS = ["solid", "change", "commit", "gap_ev", "valence_angstrom2", "empty_angstrom2"]
@@ -41,8 +42,8 @@ def _with_block(plain: minikcw.Result, index: int, weight: float = 1, **keys: An
 
 def _lower_top(plain: minikcw.Result) -> Keys:
     """The states start from a gap that is up to 1 eV wider, since the main shell of the valence top is lowered."""
-    assert plain.dft.vbm_character
-    shell, shifts = plain.dft.vbm_character.split(",")[0].replace(" ", "-"), plain.dft.gap_shift_ev or {}
+    shell = "-".join(plain.orbitals[top_orbital(plain.stages)].character.split()[:2])
+    shifts = plain.dft.gap_shift_ev or {}
     return {"dft": {"gap_shift_ev": shifts | {shell: shifts.get(shell, 0) - 1}}}
 
 

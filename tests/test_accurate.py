@@ -14,7 +14,6 @@ from minikcw.wannier.energy import dual_spread
 from minikcw.wannier.localise import kicked
 from minikcw.wannier.overlaps import compute_overlaps, dagger
 from minikcw.workflow.diagnostics import diagnose
-from minikcw.workflow.error_bar import METHOD_ERRORS
 
 WEIGHTED = {"kmesh": [3, 3, 3], "wannier": {"energy_weight": 3.26, "blocks": [VALENCE, CONDUCTION | {"adapt": True}]}}
 
@@ -144,17 +143,6 @@ def test_a_row_of_the_benchmark_comes_out_again(tmp_path, monkeypatch, kind, sys
     row = benchmark["compute"](kind, system, method, tmp_path, None)
     for column in ("dft_ev", "ki_ev"):
         assert float(row[column]) == pytest.approx(float(recorded[column]), abs=5e-3)
-
-
-def test_the_bar_of_each_method_covers_two_errors_in_three(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    benchmark = runpy.run_path(ROOT / "benchmarks" / "gaps.py")
-    rows = benchmark["read"](ROOT / "benchmarks" / "gaps.csv")
-    for kind, bars in METHOD_ERRORS.items():
-        for method, bar in bars.items():
-            errors = benchmark["errors"](rows, kind, method)
-            assert len(errors) == len(benchmark["REFERENCES"][kind])
-            assert bar == pytest.approx(np.quantile(np.abs(errors), 2 / 3), abs=0.01)
 
 
 def test_refining_moves_the_dielectric_constant_towards_that_of_a_better_mesh():

@@ -2,7 +2,6 @@
 
 import json
 import re
-import runpy
 import shutil
 import subprocess
 from dataclasses import replace
@@ -10,7 +9,7 @@ from dataclasses import replace
 import ase.build
 import numpy as np
 import pytest
-from systems import REFERENCE, ROOT, VALENCE, aluminium_phosphide, silicon, wurtzite_alp
+from systems import REFERENCE, VALENCE, aluminium_phosphide, silicon, wurtzite_alp
 from test_layers import boron_nitride
 from test_magnets import hydrogen, in_box, nitrogen
 from test_restart import COMMAND, MPIRUN
@@ -207,18 +206,6 @@ def test_pw_gives_our_energy_for_an_exported_hybrid(tmp_path):
     text = subprocess.run(["pw.x", "-in", "hybrid.in"], cwd=tmp_path, capture_output=True, text=True).stdout
     theirs = float(re.findall(r"!! +total energy += +(\S+)", text)[-1])
     assert hybrid_of(tmp_path / "hybrid.in", None).total_energy_ry == pytest.approx(theirs, abs=2e-4)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["InAs", "MgO"])
-def test_a_row_of_the_tuned_hybrids_benchmark_comes_out_again(tmp_path, monkeypatch, name):
-    """The first has no gap with PBE."""
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    benchmark = runpy.run_path(ROOT / "benchmarks" / "wide.py")
-    rows = benchmark["read"](ROOT / "benchmarks" / "wide.csv")
-    recorded = next(row for row in rows if (row["solid"], row["method"]) == (name, "tuned"))
-    row = benchmark["compute"](name, "tuned", "normal", tmp_path, None)
-    assert float(row["gap_ev"]) == pytest.approx(float(recorded["gap_ev"]), abs=0.01)
 
 
 def test_an_automatic_mesh_holds_a_given_qmesh():

@@ -12,6 +12,7 @@ from minikcw.dft.interaction import Layer
 from minikcw.dft.model import Model
 from minikcw.io.results import DielectricResult, ModelResult, Results, channels_of
 from minikcw.koopmans.edges import kane_error
+from minikcw.koopmans.method_error import CALIBRATION, LARGE_BAR
 from minikcw.koopmans.tight_binding import TOLERANCE as MODEL_TOLERANCE
 from minikcw.planning.plan import Plan
 from minikcw.pz.correction import inherited_alphas
@@ -117,6 +118,27 @@ def _narrow_gap(results: Results) -> Iterator[str]:
             "The KI gap is smaller than its error bar, and the functional alone has next to none, so this may be a "
             "true semimetal. Do not take the gap as a sign that it is not."
         )
+
+
+def _large_bar(results: Results) -> Iterator[str]:
+    """A bar that is the same for all materials says nothing of this one, and the summary has it."""
+    if not (results.ki and (parts := results.ki.gap_uncertainty_parts_ev)) or parts.tuned_distance is None:
+        return
+    if (bar := results.ki.gap_uncertainty_ev or 0) <= LARGE_BAR:
+        return
+    _, distance, localisation = CALIBRATION.terms(parts.tuned_distance, parts.localisation or 0)
+    side = "narrower" if parts.tuned_distance > 0 else "wider"
+    causes = {
+        f"the tuned hybrid's gap is {abs(parts.tuned_distance):.2f} eV {side}. Quote the mean of the two": distance,
+        "it depends on the choice of orbitals. Try other wannier.blocks, to see by how much": np.hypot(
+            localisation, parts.orbitals or 0
+        ),
+        "the orbitals are large for the mesh. Use a finer kmesh": parts.mesh,
+        "the cutoff is low. Raise dft.ecutwfc_ry": parts.cutoff,
+        "ε∞ is not converged. Use a finer screening.eps_kmesh": parts.eps_inf,
+        "it depends on the U or the shift of the starting states. Try another value": parts.start or 0,
+    }
+    yield f"The gap's error bar is {bar:.2f} eV, mostly because {max(causes, key=causes.__getitem__)}."
 
 
 def box_warnings(model: Model) -> Iterator[str]:
@@ -231,6 +253,7 @@ def diagnose(results: Results, model: Model) -> Iterator[str]:
             f"KI is not defined. {advice}"
         )
     yield from _narrow_gap(results)
+    yield from _large_bar(results)
     yield from poor_models(spin.tight_binding for spin in channels_of(results).values())
 
 

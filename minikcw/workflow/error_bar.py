@@ -7,6 +7,7 @@ from minikcw.crystal.symmetry import space_group
 from minikcw.dft.bands import band_gap
 from minikcw.dft.functionals import FUNCTIONALS
 from minikcw.io.settings import Settings
+from minikcw.koopmans.method_error import CALIBRATION, METHOD_ERRORS
 from minikcw.koopmans.uncertainty import dielectric_error, localisation_change, mesh_error
 from minikcw.planning.plan import Plan
 from minikcw.stages.runner import Stages
@@ -14,11 +15,6 @@ from minikcw.units import BOHR_ANGSTROM, HARTREE_EV
 from minikcw.workflow.start_error import start_error
 from minikcw.workflow.tuned_distance import tuned_distance
 
-# In eV. Two of three errors in benchmarks/gaps.csv are smaller than these, which a test holds.
-METHOD_ERRORS = {
-    "solid": {"paper": 0.68, "whole": 0.38, "accurate": 0.27},
-    "molecule": {"paper": 0.21, "whole": 0.21, "accurate": 0.21},
-}
 _LEFT_BY_REFINING = 0.3  # of the correction to ε∞
 _ORBITAL_STEP = 0.15  # of the KI correction. In Si and AlP, orbitals of another kind move it by 10 to 13%
 
@@ -44,7 +40,10 @@ def _ki_gap(stages: Stages) -> float:
 
 
 def error_bar(stages: Stages) -> dict[str, float] | None:
-    """The parts of the bar in eV, for the spin whose numerical part is larger. None until the gap is known."""
+    """The parts of the bar in eV. None until the gap is known.
+
+    A magnet has the larger numerical part of its two spins, and the method's part of the spin with the narrower gap.
+    """
     if not (spins := [spin for spin in stages.channels if spin.has("cutoff_error")]):
         return None
     parts = max(map(uncertainty_parts, spins), key=lambda own: own["numerical"])
@@ -76,4 +75,4 @@ def _method_parts(stages: Stages) -> dict[str, float]:
     made = (stages.ideal.maker or stages).orbitals
     change = localisation_change(stages.bands, stages.orbitals, stages.hamiltonian, made)
     measures = {"tuned_distance": distance * HARTREE_EV, "localisation": change * HARTREE_EV}
-    return measures | {"method": METHOD_ERRORS[system][method]}
+    return measures | {"method": float(np.linalg.norm(CALIBRATION.terms(**measures)))}
