@@ -1,4 +1,4 @@
-"""Gaps of the solids that need other starting states: magnetic oxides, and semiconductors whose PBE gap is closed.
+"""Gaps of magnetic oxides, which need other starting states.
 
 python benchmarks/starts.py --out starts                    all of them, with the accurate method at normal quality
 python benchmarks/starts.py --out starts --only FeO --quality quick
@@ -14,22 +14,17 @@ from pathlib import Path
 import ase
 import ase.spacegroup
 import numpy as np
-import wide
 from records import Row, Table, options
 
 import minikcw
 
-CLOSED = [name for name, row in wide.SOLIDS.items() if row["closed"] == "1"]
 ROCKSALT = {"MnO": (4.445, 5), "FeO": (4.334, 4), "CoO": (4.267, 3), "NiO": (4.171, 2)}  # a in Å, and the moment
-NAMES = [*CLOSED, *ROCKSALT, "Cr2O3"]
-COLUMNS = ["solid", "quality", "kmesh", "start", "dft_ev", "ki_ev", "bar_ev", "start_bar_ev"]
-COLUMNS += ["processor_seconds", "warnings"]
+NAMES = [*ROCKSALT, "Cr2O3"]
+COLUMNS = ["solid", "quality", "kmesh", "start", "dft_ev", "ki_ev", "start_bar_ev", "processor_seconds", "warnings"]
 
 
 def structure(name: str) -> ase.Atoms:
     """The monoxides are antiferromagnets of type II, and chromia's moments alternate along its axis."""
-    if name in CLOSED:
-        return wide.structure(name)
     if name in ROCKSALT:
         (a, moment), sites = ROCKSALT[name], np.outer([0, 0.5, 0.25, 0.75], np.ones(3))
         keys = {"cell": a * (np.eye(3) + 1) / 2, "scaled_positions": sites, "magmoms": [moment, -moment, 0, 0]}
@@ -47,7 +42,7 @@ def compute(name: str, quality: str, out: Path, workers: int | None) -> Row:
     result = minikcw.run(structure(name), folder, workers, method="accurate", quality=quality)
     assert result.ki and result.ki.gap_uncertainty_parts_ev
     shells = result.dft.gap_shift_ev or result.input["dft"].get("hubbard_u_ev", {})
-    values = result.dft.gap_ev, result.ki.gap_ev, result.ki.gap_uncertainty_ev, result.ki.gap_uncertainty_parts_ev.start
+    values = result.dft.gap_ev, result.ki.gap_ev, result.ki.gap_uncertainty_parts_ev.start
     seconds = "" if is_resumed else f"{time.process_time() - start:.0f}"
     cells = [name, quality, "x".join(map(str, result.input["kmesh"])), " ".join(f"{s}={v}" for s, v in shells.items())]
     cells += [*(f"{value or 0:.3f}" for value in values), seconds, " ".join(result.warnings)]

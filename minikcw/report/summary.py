@@ -191,7 +191,7 @@ def error_bar(results: Results) -> list[str]:
     is_paper = results.input["method"] == "paper"
     advice = " For a gap to compare with experiment, use --method accurate." if is_paper else ""
     if parts.tuned_distance is not None:
-        scope += f": the tuned hybrid is {abs(parts.tuned_distance):.2f} eV away"
+        scope += f": the tuned hybrid is {abs(parts.tuned_distance):.2f} eV away on the mesh"
         scope += f", and the energy weight moves the gap by {parts.localisation:.2f} eV"
     lines = [
         f"The gap's numerical uncertainty is {parts.numerical:.2f} eV ({sources}).",

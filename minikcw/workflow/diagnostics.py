@@ -129,7 +129,7 @@ def _large_bar(results: Results) -> Iterator[str]:
     _, distance, localisation = CALIBRATION.terms(parts.tuned_distance, parts.localisation or 0)
     side = "narrower" if parts.tuned_distance > 0 else "wider"
     causes = {
-        f"the tuned hybrid's gap is {abs(parts.tuned_distance):.2f} eV {side}. Quote the mean of the two": distance,
+        f"the tuned hybrid's gap is {abs(parts.tuned_distance):.2f} eV {side} on the mesh. Quote their mean": distance,
         "it depends on the choice of orbitals. Try other wannier.blocks, to see by how much": np.hypot(
             localisation, parts.orbitals or 0
         ),
