@@ -97,7 +97,19 @@ def test_a_large_bar_names_its_largest_part(alone, changes, cause):
     assert "error bar" not in warnings(0.49)
 
 
-def test_without_a_dielectric_constant_the_bar_is_the_same_for_all(folder, alone):
-    result = minikcw.run(SILICON, folder, screening={"coulomb": "none"}, gap_only=True, **SMALL)
+@pytest.mark.parametrize("screening", [{"coulomb": "none"}, {"alphas": [0.15] * 8}], ids=str)
+def test_without_the_hybrids_screening_the_bar_is_the_same_for_all(folder, alone, screening):
+    result = minikcw.run(SILICON, folder, screening=screening, **SMALL)
     assert result.ki.gap_uncertainty_parts_ev.method == METHOD_ERRORS["solid"]["accurate"]
     assert result.recommended is None
+
+
+@pytest.mark.slow
+def test_a_magnet_is_given_a_gap_to_quote_only_beside_the_whole_hybrid(tmp_path):
+    """Its gap may lie between the two spins."""
+    keys = SMALL | {"kmesh": (2, 2, 2), "dft": {"total_magnetization": 3}, "ecutwfc_ry": 20, "gap_only": True}
+    nitrogen = ase.build.bulk("N", "fcc", a=4.2)
+    assert minikcw.run(nitrogen, tmp_path, **keys).recommended is None
+    result = minikcw.run(nitrogen, tmp_path, hybrid="tuned", **keys)
+    assert result.recommended.gap_ev == pytest.approx((result.ki.gap_ev + result.hybrid.gap_ev) / 2)
+    assert "tested only on bulk solids without moments" in str(result)

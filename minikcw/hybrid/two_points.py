@@ -17,9 +17,9 @@ _TOP_LEVELS = 8  # among which the hybrid may put another one highest
 
 
 def gap_between(base: GroundState, bands: MeshBands, exchange: ExactExchange, top: int, bottom: int) -> float:
-    """From the highest occupied level at the point `top` to the lowest empty one at `bottom`, in the spin of `base`."""
+    """From the highest occupied level at the point `top` to the lowest empty one at `bottom`, in a closed shell."""
     model = hybrid_model(base.model, exchange)
-    kohn_sham = next(own for own in without_exchange(model, base.electrons) if own.model.channel == model.channel)
+    [kohn_sham] = without_exchange(model, base.electrons)
     filled, fock = model.num_occupied, Fock(model, exchange)
     occupied = replace(bands, irreducible=tuple(states.lowest(filled) for states in bands.irreducible), spins=())
 

@@ -35,19 +35,11 @@ def _is_near_a_change_of_parent(plan: Plan) -> bool:
     return further.cells != nearer.cells or len(space_group(further.tiled)) != len(space_group(nearer.tiled))
 
 
-def _ki_gap(stages: Stages) -> float:
-    return band_gap(stages.hamiltonian.energies, stages.model.num_occupied)
-
-
 def error_bar(stages: Stages) -> dict[str, float] | None:
-    """The parts of the bar in eV. None until the gap is known.
-
-    A magnet has the larger numerical part of its two spins, and the method's part of the spin with the narrower gap.
-    """
+    """The parts of the bar in eV, for the spin whose numerical part is larger. None until the gap is known."""
     if not (spins := [spin for spin in stages.channels if spin.has("cutoff_error")]):
         return None
     parts = max(map(uncertainty_parts, spins), key=lambda own: own["numerical"])
-    parts |= _method_parts(min(spins, key=lambda own: round(_ki_gap(own), 5)))
     return parts if (start := start_error(stages)) is None else parts | {"start": start * HARTREE_EV}
 
 
@@ -61,16 +53,17 @@ def uncertainty_parts(stages: Stages) -> dict[str, float]:
         error = dielectric_error(model, stages.plan.mesh, stages.dielectric.tensor, stages.refined_epsilon)
         parts["eps_inf"] = error * HARTREE_EV * (_LEFT_BY_REFINING if settings.screening.refine_eps else 1)
     if any(block.has_rival for block in stages.orbitals.blocks) or _is_near_a_change_of_parent(stages.whole_plan):
-        correction = _ki_gap(stages) - band_gap(stages.bands.energies, model.num_occupied)
-        parts["orbitals"] = _ORBITAL_STEP * abs(correction) * HARTREE_EV
-    return parts | {"numerical": float(np.linalg.norm(list(parts.values())))}
+        ki, dft = (
+            band_gap(levels, model.num_occupied) for levels in (stages.hamiltonian.energies, stages.bands.energies)
+        )
+        parts["orbitals"] = _ORBITAL_STEP * abs(ki - dft) * HARTREE_EV
+    return parts | {"numerical": float(np.linalg.norm(list(parts.values())))} | _method_parts(stages)
 
 
 def _method_parts(stages: Stages) -> dict[str, float]:
-    """The method's own error, and in a crystal with the accurate method the two measures that it is made from."""
+    """The method's own error, and the two measures that it is made from, where it knows the material."""
     system, method = stages.model.interaction.system, benchmarked_as(stages.plan.settings)
-    is_calibrated = method == "accurate" and not stages.model.interaction.has_vacuum
-    if not is_calibrated or (distance := tuned_distance(stages)) is None:
+    if method != "accurate" or (distance := tuned_distance(stages)) is None:
         return {"method": METHOD_ERRORS[system][method]}
     made = (stages.ideal.maker or stages).orbitals
     change = localisation_change(stages.bands, stages.orbitals, stages.hamiltonian, made)

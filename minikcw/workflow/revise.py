@@ -57,7 +57,7 @@ def with_converged_dielectric(stages: Stages) -> Stages:
 
 def _with_finer_dielectric(stages: Stages) -> Stages:
     old = stages.plan.settings.screening.eps_kmesh or stages.plan.settings.dft.scf_kmesh
-    assert stages.dielectric and old
+    assert stages.dielectric and old and stages.epsilon is not None
     if stages.dielectric.peak_share <= PEAK_SHARE and (
         np.trace(stages.refined_epsilon) <= np.trace(stages.epsilon) * (1 + MISSED_SHARE)
     ):

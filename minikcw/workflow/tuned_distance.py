@@ -16,12 +16,15 @@ class TunedDistance:
 
 
 def tuned_distance(stages: Stages) -> float | None:
-    """One spin's KI gap on the mesh, less the hybrid's between the same two points, in Hartree.
+    """The KI gap on the mesh, less the hybrid's between the same two points, in Hartree.
 
-    It is None where there is no such hybrid: for spinors, without ε∞, or if α is no fraction.
+    It is None but in a bulk crystal without spin, whose own screening is that by which the hybrid is tuned.
     """
     model, levels, filled = stages.model, stages.hamiltonian.energies, stages.model.num_occupied
-    if model.spin.components > 1 or stages.epsilon is None or not filled:
+    if model.interaction.has_vacuum or model.spin.channels > 1 or model.spin.components > 1:
+        return None
+    given = stages.plan.settings.screening
+    if stages.epsilon is None or given.alphas is not None or given.rpa or not given.spin_channel:
         return None
     alpha = stages.screened("second", [orbital := top_orbital(stages)]).alphas[orbital]
     if not 0 < alpha <= 1:
@@ -30,7 +33,7 @@ def tuned_distance(stages: Stages) -> float | None:
     def compute() -> TunedDistance:
         exchange = ExactExchange(fractions, stages.plan.mesh.shape, TUNED_FOCK * model.ecutwfc_ry)
         top, bottom = int(levels[:, filled - 1].round(6).argmax()), int(levels[:, filled].round(6).argmin())
-        hybrid = gap_between(stages.ground_state.in_model(model), stages.bands, exchange, top, bottom)
+        hybrid = gap_between(stages.ground_state, stages.bands, exchange, top, bottom)
         return TunedDistance(band_gap(levels, filled) - hybrid)
 
     fractions, key = fractions_from(alpha, stages.epsilon), stages.checkpoint.after("hamiltonian")
