@@ -50,17 +50,19 @@ def _may_refine_dielectric(plan: Plan) -> bool:
 
 def with_converged_dielectric(stages: Stages) -> Stages:
     """ε∞ gets a finer mesh of its own, if the SCF's is too coarse for it. The ground state stays as it is."""
-    for _ in range(_REFINEMENTS if _may_refine_dielectric(stages.plan) else 0):
+    if not _may_refine_dielectric(stages.plan):
+        return stages
+    for _ in range(_REFINEMENTS):
         stages = _with_finer_dielectric(stages)
+    _ = stages.refined_epsilon  # by which the last mesh is judged, whichever stages are found in the checkpoint
     return stages
 
 
 def _with_finer_dielectric(stages: Stages) -> Stages:
     old = stages.plan.settings.screening.eps_kmesh or stages.plan.settings.dft.scf_kmesh
     assert stages.dielectric and old and stages.epsilon is not None
-    if stages.dielectric.peak_share <= PEAK_SHARE and (
-        np.trace(stages.refined_epsilon) <= np.trace(stages.epsilon) * (1 + MISSED_SHARE)
-    ):
+    share = stages.dielectric.peak_share / stages.plan.parent.cells  # a supercell's k-point holds several
+    if share <= PEAK_SHARE and np.trace(stages.refined_epsilon) <= np.trace(stages.epsilon) * (1 + MISSED_SHARE):
         return stages
     new = denser_mesh(stages.model.structure.cell, stages.model.interaction.periodic, old)
     progress.note(note := f"Computed ε∞ again on {mesh_text(new)}, since {mesh_text(old)} is too coarse for it.")
