@@ -2,7 +2,9 @@
 
 import warnings
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -85,6 +87,14 @@ def trivial_group() -> Group:
     return Group(np.eye(3, dtype=int)[None], np.zeros((1, 3)), np.ones(1, int))
 
 
+@lru_cache(maxsize=256)
+def _spglib_answer(function: str, cell: tuple[Any, ...], **options: Any) -> Any:
+    """A run asks the same many times. spglib fails with None or by raising, depending on its version and setting."""
+    with warnings.catch_warnings(action="ignore"), suppress(getattr(spglib, "SpglibError", RuntimeError)):
+        return getattr(spglib, function)(cell, **options)
+    return None
+
+
 def call_spglib(function: str, structure: Structure, **options: Any) -> Any:
     """Call a spglib function on the structure. An atom's number is its place among the distinct `kinds`.
 
@@ -96,9 +106,8 @@ def call_spglib(function: str, structure: Structure, **options: Any) -> Any:
     if is_magnetic:
         atoms.append([moment for _, moment in kinds])
     if np.isfinite(structure.cell).all() and np.isfinite(structure.fractional).all():  # or it would crash
-        # spglib returns None or raises, depending on its version and on its setting.
-        with warnings.catch_warnings(action="ignore"), suppress(getattr(spglib, "SpglibError", RuntimeError)):
-            answer = getattr(spglib, function)((structure.cell, structure.fractional, *atoms), **options)
+        rows = (tuple(map(tuple, array.tolist())) for array in (structure.cell, structure.fractional))
+        answer = deepcopy(_spglib_answer(function, (*rows, *map(tuple, atoms)), **options))
     if answer is None:
         raise InputError("The symmetry of the structure cannot be found. Check the cell and the atomic positions.")
     return answer

@@ -11,7 +11,9 @@ from minikcw.dft.dual import derivative, second_derivative
 from minikcw.dft.functionals import FUNCTIONALS, Functional
 from minikcw.dft.xc_loops import EMPTY, NO_GRADIENT, RINGING, xc_of_ground, xc_unpolarised
 from minikcw.planewaves.basis import PlaneWaves
+from minikcw.planewaves.columns import parts
 from minikcw.planewaves.derivative import divergence, gradient
+from minikcw.runtime.compiler import compiled
 from minikcw.units import Array, Triple
 
 Channel = Literal["charge", "spin"]
@@ -24,6 +26,17 @@ def _where(counts: Array, function: Callable[..., Array], *fields: Any) -> Array
     values = np.zeros(counts.shape)
     values[counts] = function(*(field[counts] if np.ndim(field) else field for field in fields))
     return values
+
+
+@compiled
+def _vary(d: Array, grad_d: Array, a: Array, b: Array, c: Array, g: Array, grad_n: Array) -> None:
+    """Replaces d and ∇d by half the slopes of `XcKernel`'s form with each. The last axis is for Re and Im."""
+    for r in range(len(d)):
+        for p in range(d.shape[1]):
+            along = grad_n[0, r] * grad_d[0, r, p] + grad_n[1, r] * grad_d[1, r, p] + grad_n[2, r] * grad_d[2, r, p]
+            for i in range(3):
+                grad_d[i, r, p] = (b[r] * d[r, p] + c[r] * along) * grad_n[i, r] + g[r] * grad_d[i, r, p]
+            d[r, p] = a[r] * d[r, p] + b[r] * along
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +60,10 @@ class XcKernel:
         d = basis.to_real(density, self.a.shape, dtype)
         if self.gradient_terms is None:
             return basis.from_real(np.multiply(self.a, d, out=d))
-        b, c, g, grad_n = self.gradient_terms
-        grad_d = gradient(basis, d)
-        along = np.einsum("i...,i...->...", grad_n, grad_d)
-        return basis.from_real(self.a * d + b * along - divergence(basis, (b * d + c * along) * grad_n + g * grad_d))
+        flux, (*bcg, grad_n) = gradient(basis, d), self.gradient_terms
+        terms = *(term.ravel() for term in (self.a, *bcg)), grad_n.reshape(3, -1)
+        _vary(parts(d).reshape(d.size, -1), parts(flux).reshape(3, d.size, -1), *terms)
+        return basis.from_real(d - divergence(basis, flux))
 
     def on_components(self, basis: PlaneWaves, densities: Array, dtype: type = complex) -> Array:
         return np.array([self.apply(basis, density, dtype) for density in densities])

@@ -1,7 +1,7 @@
 """A shortcut: orbitals take their screening, or most of it, from others.
 
 Orbitals that symmetry would make equal, if their localisation were exact, have the same α. And the members of one
-deep atomic shell gain the same beyond second order.
+deep atomic shell gain the same beyond second order, and those of the same size have nearly the same α.
 """
 
 from collections.abc import Mapping
@@ -17,11 +17,12 @@ from minikcw.koopmans.densities import Densities, OrbitalDensity
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
 from minikcw.wannier.orbitals import Orbitals
 
-_DEEP = 5.0 / HARTREE_EV  # from the valence top to the top of a semicore block
+_DEEP = 5.0 / HARTREE_EV  # from the valence top to the top of a semicore block, or to the level of a shell
 _COMPACT = 1.0 / BOHR_ANGSTROM**2  # the largest spread of a semicore orbital
 # The differences in level and in relative spread that are allowed within a shell, and between copies.
 _OF_A_SHELL, _OF_COPIES = (0.5 / HARTREE_EV, 0.15), (0.005 / HARTREE_EV, 0.005)
-_SAME_PLACE = 0.02  # bohr
+_SAME_PLACE, _SAME_ATOM = 0.02, 0.3  # bohr
+_SAME_BARE = 0.025  # Members of one atom's shell count as copies if their bare terms differ by a smaller share.
 _IN_A_MOLECULE = 0.05 / HARTREE_EV, 0.005, 0.1  # the same for copies there: in level, relative self-energy and bohr
 
 
@@ -60,15 +61,19 @@ def shared_work(model: Model, bands: MeshBands, orbitals: Orbitals, densities: D
     levels = orbitals.hamiltonian(bands).diagonal(axis1=1, axis2=2).real.mean(axis=0)[numbers]
     spreads, centres, group = orbitals.spreads[numbers], orbitals.centres[numbers], bands.group
     is_deep = are_deep(bands, orbitals, model.num_occupied)[numbers]
+    in_shell = (levels < bands.energies[:, model.num_occupied - 1].max() - _DEEP) & (spreads < _COMPACT)
+    bare = np.array([density.bare for density in densities.distinct])
 
     def alike(level: float, spread: float) -> Array:
         return (np.abs(levels[:, None] - levels) < level) & (np.abs(np.log(spreads[:, None] / spreads)) < spread)
 
     images = (centres @ np.linalg.inv(cell) @ group.rotations.swapaxes(1, 2) + group.translations[:, None]) @ cell
     distances = np.array([nearest_image_distance(cell, images - centre).min(axis=0) for centre in centres])
-    are_copies = alike(*_OF_COPIES) & (distances < _SAME_PLACE) & (is_deep[:, None] == is_deep)
+    are_copies = alike(*_OF_COPIES) & (distances < _SAME_PLACE) & (as_deep := is_deep[:, None] == is_deep)
+    of_a_shell = alike(*_OF_A_SHELL) & in_shell & in_shell[:, None] & as_deep
+    are_copies |= of_a_shell & (distances < _SAME_ATOM) & (np.abs(bare[:, None] - bare) < _SAME_BARE * bare)
     order = sorted(range(len(numbers)), key=lambda i: -len(densities.distinct[i].group))  # the cheapest first
-    beyond_like = _leaders(are_copies | (alike(*_OF_A_SHELL) & is_deep & is_deep[:, None]), order)
+    beyond_like = _leaders(are_copies | of_a_shell, order)
     has_terms = all(density.bare_terms is not None for density in densities.distinct)
     return Sharing(_leaders(are_copies, order) if has_terms else {}, beyond_like)
 

@@ -1,6 +1,7 @@
 """The finite-difference stencil of the mesh, and the overlaps M_mn(k, b) = ⟨u_mk|u_n,k+b⟩."""
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -75,7 +76,17 @@ class Overlaps:
         return replace(self, matrices=dagger(gauge)[:, None] @ self.matrices @ gauge[self.stencil.neighbours])
 
 
+_OVERLAPS: WeakKeyDictionary[MeshBands, Overlaps] = WeakKeyDictionary()
+
+
 def compute_overlaps(bands: MeshBands) -> Overlaps:
+    """They are kept as long as the bands are, since each choice of blocks needs them again."""
+    if bands not in _OVERLAPS:
+        _OVERLAPS[bands] = _overlaps(bands)
+    return _OVERLAPS[bands]
+
+
+def _overlaps(bands: MeshBands) -> Overlaps:
     mesh = bands.mesh
     stencil = choose_stencil(bands.irreducible[0].basis.reciprocal, mesh)
     half = len(stencil.steps) // 2
