@@ -7,9 +7,6 @@ It writes gaps.csv, gaps.md and gaps.png to that folder. Running it again resume
 The recorded run is benchmarks/gaps.csv.
 """
 
-import argparse
-import csv
-import io
 import sys
 import warnings
 from pathlib import Path
@@ -18,9 +15,8 @@ from typing import Any
 import ase.build
 import ionisation
 import numpy as np
-from filelock import FileLock
 from matplotlib.figure import Figure
-from records import HERE, Row, read
+from records import HERE, Row, Table, markdown, options, read
 
 import minikcw
 from minikcw.io.files import write_atomically
@@ -74,7 +70,7 @@ def errors(rows: list[Row], kind: str, column: str) -> np.ndarray:
 def table(rows: list[Row], kind: str) -> str:
     columns = [column for column in ("paper", "whole", "accurate", *OTHERS[kind]) if values(rows, kind, column)]
     known = [values(rows, kind, column) for column in (TARGETS[kind], *columns)]
-    lines = [[kind, TARGETS[kind], *columns], ["---"] * (2 + len(columns))]
+    lines = [[kind, TARGETS[kind], *columns]]
     lines += [[name, *(f"{each[name]:.2f}" if name in each else "" for each in known)] for name in REFERENCES[kind]]
     measures = {
         "mean error": np.mean,
@@ -82,7 +78,7 @@ def table(rows: list[Row], kind: str) -> str:
         "largest": lambda e: abs(e).max(),
     }
     lines += [[name, "", *(f"{f(errors(rows, kind, c)):.2f}" for c in columns)] for name, f in measures.items()]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return markdown(lines)
 
 
 def _panel(axes: Any, series: dict[str, tuple[str, dict[str, float]]], targets: dict[str, float], kind: str) -> None:
@@ -123,43 +119,20 @@ def plot(rows: list[Row]) -> Figure:
     return figure
 
 
-def record(out: Path, new: list[Row]) -> None:
-    """Several processes may share one folder, each with its own systems."""
-    with FileLock(out / ".lock"):
-        rows, text = [*read(out / "gaps.csv"), *new], io.StringIO()
-        writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(sorted(rows, key=lambda row: (row["kind"], row["system"], row["method"])))
-        write_atomically(out / "gaps.csv", text.getvalue())
-        write_atomically(out / "gaps.md", "\n".join(table(rows, kind) for kind in REFERENCES))
-        plot(rows).savefig(out / "gaps.png")
-
-
 def main() -> int:
-    names = list(dict.fromkeys(name for systems in REFERENCES.values() for name in systems))
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--out", type=Path, required=True)
+    parser = options(__doc__, dict.fromkeys(name for systems in REFERENCES.values() for name in systems))
     parser.add_argument("--kinds", nargs="+", choices=REFERENCES, default=list(REFERENCES))
-    parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="NAME")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--workers", type=int)
     args = parser.parse_args()
     warnings.simplefilter("ignore", minikcw.DoubtfulResult)
-    args.out.mkdir(parents=True, exist_ok=True)
 
-    failed = False
+    recorded = Table(args.out / "gaps.csv", COLUMNS)
     jobs = [(k, n, m) for k in args.kinds for n in args.only if n in REFERENCES[k] for m in args.methods]
-    for kind, name, method in jobs:
-        if name not in values(read(args.out / "gaps.csv"), kind, method):
-            try:
-                record(args.out, [row := compute(kind, name, method, args.out, args.workers)])
-                print(*row.values(), file=sys.stderr, flush=True)
-            except minikcw.MinikcwError as error:
-                print(f"{name}, {method}: {error}", file=sys.stderr, flush=True)
-                failed = True
-    record(args.out, [])
-    print((args.out / "gaps.md").read_text(), end="")
-    return int(failed)
+    failures = recorded.fill(jobs, lambda *job: compute(*job, args.out, args.workers))
+    write_atomically(args.out / "gaps.md", text := "\n".join(table(recorded.rows, kind) for kind in REFERENCES))
+    plot(recorded.rows).savefig(args.out / "gaps.png")
+    print(text, end="")
+    return int(failures > 0)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ def test_sharing_leaves_the_gap_and_nearly_the_deep_levels(tmp_path):
 
     quick, whole, again = run(True), run(False), run(True)
     shared = quick.stages.sharing
-    assert len(shared.beyond_like) == 1
+    assert len(shared.beyond_like) == 1 and shared.linear_like == shared.beyond_like
     solved = [sum(bool(task.iterations) for task in found.stages.whole_responses.values()) for found in (quick, whole)]
     assert solved[0] == solved[1] - 2
     assert quick.ki.eigenvalues_ev[:, 5:] == pytest.approx(whole.ki.eigenvalues_ev[:, 5:], abs=1e-6)

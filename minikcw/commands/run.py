@@ -13,11 +13,10 @@ from minikcw.errors import DoubtfulResult, InputError
 from minikcw.koopmans.corrections import CorrectionRule
 from minikcw.report.painter import Painter
 from minikcw.runtime import progress
-from minikcw.stages.hybrid import is_tuned
 from minikcw.workflow.chain import advance_to, open_stages, result_of
 from minikcw.workflow.distribute import Ranks, led_by_root
 from minikcw.workflow.result import Result
-from minikcw.workflow.revise import settled, with_converged_dielectric
+from minikcw.workflow.revise import settled_until
 from minikcw.workflow.stage_names import LAST_STAGES, steps_until
 from minikcw.workflow.starting_states import blaming_a_narrow_gap, with_final_model
 
@@ -65,25 +64,18 @@ class Job:
     corrections: Sequence[CorrectionRule] = ()
     doubts: Sequence[str] = ()  # about the files from which `source` was read earlier
 
-    def _reaches(self, stage: str) -> bool:
-        return stage in steps_until(self.stop_after)
-
     def run(self, ranks: Ranks | None = None, painter: Painter | None = None) -> Result:
         start = time.perf_counter()
         check_last_stage(self.stop_after)
-        (settings, doubts), with_screening = read_input(self.source, self.changes), self._reaches("screening")
+        settings, doubts = read_input(self.source, self.changes)
         for doubt in (doubts := [*self.doubts, *doubts]):  # said at once, since it may explain a run that fails
             progress.note(f"Warning: {doubt}")
         if self.stop_after == "hybrid" and not settings.hybrid.functional:
             raise InputError("There is no hybrid to stop after. Give --hybrid hse06, pbe0 or tuned.")
-        additions = self.terms, self.corrections
+        additions, with_screening = (self.terms, self.corrections), "screening" in steps_until(self.stop_after)
         with open_stages(settings, self.out, self.workers, with_screening, ranks, *additions) as stages:
             with blaming_a_narrow_gap(stages := with_final_model(stages)):
-                if self._reaches("wannier"):
-                    stages = settled(stages, with_screening)
-                elif self.stop_after == "hybrid" and is_tuned(stages.plan):
-                    stages = with_converged_dielectric(stages)
-                advance_to(stages, self.stop_after)
+                advance_to(stages := settled_until(stages, self.stop_after), self.stop_after)
             result = result_of(stages)
             result.warnings.extend(doubts)
             result.seconds["total"] = time.perf_counter() - start

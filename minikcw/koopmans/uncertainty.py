@@ -26,15 +26,16 @@ class CutoffError:
     of_gap: float
 
 
-def _edges_on_mesh(energies: Array, occupied: int) -> list[tuple[int, int]]:
-    """The point and the band of each edge."""
-    return [(int(energies[:, occupied - 1].argmax()), occupied - 1), (int(energies[:, occupied].argmin()), occupied)]
+def edges_on_mesh(energies: Array, occupied: int) -> list[tuple[int, int]]:
+    """The point and the band of each edge. Of equal points it is the first."""
+    valence, conduction = energies[:, occupied - 1 : occupied + 1].round(6).T
+    return [(int(valence.argmax()), occupied - 1), (int(conduction.argmin()), occupied)]
 
 
 def _over_edges(bands: MeshBands, orbitals: Orbitals, hamiltonian: WannierHamiltonian, values: Array) -> float:
     """The sum over the two edges of the size of the KI shift, times the mean of `values` over the edge's orbitals."""
     total = 0.0
-    for k, band in _edges_on_mesh(bands.energies, orbitals.num_occupied):
+    for k, band in edges_on_mesh(bands.energies, orbitals.num_occupied):
         shift = hamiltonian.energies[k, band] - hamiltonian.eigenvalues(hamiltonian.dft[k])[band]
         level = np.abs(bands.energies[k, : orbitals.gauge.shape[1]] - bands.energies[k, band]) < 1e-4
         shares = np.sum(np.abs(orbitals.gauge[k, level]) ** 2, axis=0) + 1e-12
@@ -72,7 +73,7 @@ def cutoff_error(kohn_sham: KohnSham, bands: MeshBands) -> CutoffError:
         moved = refine(kohn_sham, fewer, fewer.take_from(states.basis, states.coefficients), tolerances)[0]
         return float(moved.energies[edge[1]] - states.energies[edge[1]])
 
-    return CutoffError(float(np.ptp(list(parallel.map_(shift, _edges_on_mesh(bands.energies, model.num_occupied))))))
+    return CutoffError(float(np.ptp(list(parallel.map_(shift, edges_on_mesh(bands.energies, model.num_occupied))))))
 
 
 def dielectric_error(model: Model, mesh: KMesh, epsilon: Array, better: Array) -> float:

@@ -27,6 +27,16 @@ class MissedPeak:
     tensor: Array  # to be added to ε∞
 
 
+def overrates_peak(share: float) -> bool:
+    """From `Dielectric.peak_share`."""
+    return share > PEAK_SHARE
+
+
+def misses_peak(tensor: Array, refined: Array) -> bool:
+    """From the mesh's ε∞, and that with the `MissedPeak`."""
+    return bool(np.trace(refined) > np.trace(tensor) * (1 + MISSED_SHARE))
+
+
 def _smallest_gap(kohn_sham: KohnSham, bands: MeshBands) -> Array:
     """The k at which the direct gap is least, among the points of the mesh and the centres of the zone's faces."""
     occupied, faces = kohn_sham.model.num_occupied, bands.mesh.with_shape((2, 2, 2))

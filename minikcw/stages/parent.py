@@ -40,7 +40,7 @@ def parent(whole_plan: Plan, *, twin: Callable[..., Twin]) -> Twin | None:
     total, charge = settings.dft.total_magnetization, settings.structure.charge
     changes: dict[str, Any] = {
         "structure": structure_keys(found.least) | {"parent_angstrom": 0, "charge": charge and charge // found.cells},
-        "screening": {"alphas": None},
+        "screening": {"alphas": None, "eps_kmesh": None},
         "hybrid": NO_HYBRID,
     }
     if found.cells > 1:

@@ -17,7 +17,7 @@ from minikcw.koopmans.tight_binding import TOLERANCE as MODEL_TOLERANCE
 from minikcw.planning.plan import Plan
 from minikcw.pz.correction import inherited_alphas
 from minikcw.report.summary import mesh_text
-from minikcw.response.peak import MISSED_SHARE, PEAK_SHARE
+from minikcw.response.peak import misses_peak, overrates_peak
 from minikcw.stages.runner import Stages
 from minikcw.units import BOHR_ANGSTROM, HARTREE_EV
 from minikcw.wannier.localise import largest_spread
@@ -58,19 +58,18 @@ def _unsafe_second_order(results: Results, has_gradient: bool) -> Iterator[str]:
 
 
 def _unconverged_dielectric(dielectric: DielectricResult, has_own_mesh: bool) -> Iterator[str]:
-    used, refined = (
-        0 if eps is None else np.trace(eps) / 3 for eps in (dielectric.eps_inf, dielectric.refined_eps_inf)
-    )
+    tensor, refined = dielectric.eps_inf, dielectric.refined_eps_inf
     finer = "a finer screening.eps_kmesh" if has_own_mesh else "a finer dft.scf_kmesh"
-    if (dielectric.peak_share or 0) > PEAK_SHARE:
+    if overrates_peak(dielectric.peak_share or 0):
         yield (
             f"The dielectric tensor is not converged: one k-point gives {dielectric.peak_share:.0%} of it. "
             f"Use {finer} or dft.scf_kshift = [1, 1, 1], or give screening.eps_inf."
         )
-    elif refined > used * (1 + MISSED_SHARE):
+    elif tensor is not None and refined is not None and misses_peak(tensor, refined):
         yield (
             f"The dielectric tensor is not converged: the mesh misses the peak at the smallest direct gap, so ε∞ is "
-            f"{used:.2f} and not about {refined:.2f}. Set screening.refine_eps = true, or use {finer}."
+            f"{np.trace(tensor) / 3:.2f} and not about {np.trace(refined) / 3:.2f}. Set screening.refine_eps = true, "
+            f"or use {finer}."
         )
 
 

@@ -7,13 +7,15 @@ from minikcw.planning.cost import estimate
 from minikcw.planning.meshes import denser_mesh, finer_mesh
 from minikcw.planning.plan import Plan
 from minikcw.report.summary import mesh_text
-from minikcw.response.peak import MISSED_SHARE, PEAK_SHARE
+from minikcw.response.peak import misses_peak, overrates_peak
 from minikcw.runtime import parallel, progress
 from minikcw.runtime.machine import available_memory
+from minikcw.stages.hybrid import is_tuned
 from minikcw.stages.runner import Stages
 from minikcw.stages.table import TABLE, following
 from minikcw.units import HARTREE_EV
 from minikcw.wannier.localise import largest_spread
+from minikcw.workflow.stage_names import steps_until
 from minikcw.workflow.starting_states import require_open_gap, with_final_model
 
 _REFINEMENTS = 2
@@ -40,15 +42,22 @@ def settled(stages: Stages, with_screening: bool = True) -> Stages:
         return stages
     if _may_refine_dielectric(stages.plan):
         _ = [spin.orbitals for spin in stages.channels]  # where an input most often fails
-    stages = with_converged_dielectric(stages)
+    stages = _with_converged_dielectric(stages)
     return _without_stray_orbitals(stages) if chooses_blocks else stages
+
+
+def settled_until(stages: Stages, last: str | None) -> Stages:
+    """The same, for the choices on which the steps up to the `last` depend. A tuned hybrid takes ε∞."""
+    if "wannier" in (steps := steps_until(last)):
+        return settled(stages, "screening" in steps)
+    return _with_converged_dielectric(stages) if last == "hybrid" and is_tuned(stages.plan) else stages
 
 
 def _may_refine_dielectric(plan: Plan) -> bool:
     return plan.computes_dielectric and "scf_kmesh" in plan.automatic and not plan.settings.screening.eps_kmesh
 
 
-def with_converged_dielectric(stages: Stages) -> Stages:
+def _with_converged_dielectric(stages: Stages) -> Stages:
     """ε∞ gets a finer mesh of its own, if the SCF's is too coarse for it. The ground state stays as it is."""
     if not _may_refine_dielectric(stages.plan):
         return stages
@@ -62,7 +71,7 @@ def _with_finer_dielectric(stages: Stages) -> Stages:
     old = stages.plan.settings.screening.eps_kmesh or stages.plan.settings.dft.scf_kmesh
     assert stages.dielectric and old and stages.epsilon is not None
     share = stages.dielectric.peak_share / stages.plan.parent.cells  # a supercell's k-point holds several
-    if share <= PEAK_SHARE and np.trace(stages.refined_epsilon) <= np.trace(stages.epsilon) * (1 + MISSED_SHARE):
+    if not (overrates_peak(share) or misses_peak(stages.epsilon, stages.refined_epsilon)):
         return stages
     new = denser_mesh(stages.model.structure.cell, stages.model.interaction.periodic, old)
     progress.note(note := f"Computed ε∞ again on {mesh_text(new)}, since {mesh_text(old)} is too coarse for it.")

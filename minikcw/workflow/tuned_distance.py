@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from minikcw.dft.bands import band_gap
 from minikcw.dft.terms.exchange import ExactExchange
 from minikcw.hybrid.two_points import gap_between
+from minikcw.koopmans.uncertainty import edges_on_mesh
 from minikcw.planning.hybrid import TUNED_FOCK
 from minikcw.stages.hybrid import fractions_from, top_orbital
 from minikcw.stages.runner import Stages
@@ -32,7 +33,7 @@ def tuned_distance(stages: Stages) -> float | None:
 
     def compute() -> TunedDistance:
         exchange = ExactExchange(fractions, stages.plan.mesh.shape, TUNED_FOCK * model.ecutwfc_ry)
-        top, bottom = int(levels[:, filled - 1].round(6).argmax()), int(levels[:, filled].round(6).argmin())
+        (top, _), (bottom, _) = edges_on_mesh(levels, filled)
         hybrid = gap_between(stages.ground_state, stages.bands, exchange, top, bottom)
         return TunedDistance(band_gap(levels, filled) - hybrid)
 
