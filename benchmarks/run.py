@@ -3,7 +3,7 @@
 python benchmarks/run.py                      beside the recorded times of QE 7.5, scaled by a yardstick if possible
 python benchmarks/run.py --qe ~/q-e/bin       beside that installation, run now (kcw.x too, where it is present)
 python benchmarks/run.py --against 3e4a084    beside that commit, on larger cells and molecules
-python benchmarks/run.py --only alone --cases CsPbBr3-Pnma
+python benchmarks/run.py --only alone --cases CsPbBr3-Pnma CsPbBr3-Pnma-sketch
 python benchmarks/run.py --only accurate first-run --against 81e6ad7 --cores 1
 python benchmarks/run.py --only start-up workers meshes ranks
 python benchmarks/run.py --only estimates scan --cores 1
@@ -41,6 +41,7 @@ CASES: dict[str, list[object]] = {
     **{path.stem: [path, "--quality", "quick"] for path in sorted(HERE.glob("structures/*"))},
     **{path.stem: [path] for path in sorted(HERE.parent.glob("examples/paper-*.toml"))},
 }
+CASES |= {f"{name}-sketch": [*CASES[name], "--sketch"] for name in ("Cu2O", "CsPbBr3-Pnma")}
 ACCURATE = ["Si", "GaAs", "ZnS-zb", "CdTe", "PbS", "SrTiO3"]
 ALL_SCREENING = dict.fromkeys(LESS_SCREENING, False)
 USUAL = ["si-444", "lif-333", "gaas-222", "zno-222"]
@@ -162,26 +163,35 @@ def earlier(args: argparse.Namespace) -> dict[str, dict[str, str]]:
 
 def accurate(args: argparse.Namespace) -> None:
     """--method accurate from the structure alone, its --gap-only, and what its shortcuts do to the levels."""
+
+    def seconds(side: str, case: str, *flags: str, **environment: str) -> str:
+        run = measured(case, args.keep / side / case, "--workers", args.cores, *flags, **environment)
+        return f"{run['whole']:.1f}"
+
+    def earlier_seconds(side: str, case: str) -> str:
+        """That commit may fail on a solid, and is then not tried again."""
+        if not (failure := args.keep / side / f"{case}.failed").exists():
+            try:
+                return seconds(side, case, **sides[side])
+            except SystemExit as error:
+                failure.write_text(str(error))
+        return "fails"
+
     sides = earlier(args)
     table = [["", *(f"{side} (s)" for side in sides), "now (s)", "--gap-only (s)", "no shortcuts (s)"]]
     table[0] += ["gap (eV)", "its change", "largest of a block's mean"]
     for name in args.solids:
-        for case, keys in ((f"accurate-{name}", {}), (f"all-screening-{name}", {"screening": ALL_SCREENING})):
-            wide.structure(name).write(args.keep / f"{name}.vasp")
-            given = {"method": "accurate", "structure": {"file": f"{name}.vasp"}, **keys}
+        usual, slow = f"accurate-{name}", f"all-screening-{name}"
+        wide.structure(name).write(args.keep / f"{name}.vasp")
+        for case, keys in ((usual, {}), (slow, {"screening": ALL_SCREENING})):
             CASES[case] = [path := args.keep / f"{case}.toml"]
-            path.write_text(to_toml(given))
-        runs = [(side, "accurate", (), environment) for side, environment in sides.items()]
-        runs += [("now", "accurate", (), {}), ("gap-only", "accurate", ("--gap-only",), {})]
-        runs += [("now", "all-screening", (), {})]
-        seconds = [
-            measured(f"{kind}-{name}", args.keep / side / f"{kind}-{name}", "--workers", args.cores, *flags, **where)
-            for side, kind, flags, where in runs
-        ]
-        short, whole = (minikcw.Result.load(args.keep / "now" / f"{kind}-{name}") for kind in ("accurate", runs[-1][1]))
+            path.write_text(to_toml({"method": "accurate", "structure": {"file": f"{name}.vasp"}, **keys}))
+        times = [earlier_seconds(side, usual) for side in sides]
+        times += [seconds("now", usual), seconds("gap-only", usual, "--gap-only"), seconds("now", slow)]
+        short, whole = (minikcw.Result.load(args.keep / "now" / case) for case in (usual, slow))
         moves = [a.ki_mean_ev - b.ki_mean_ev for a, b in zip(short.blocks, whole.blocks, strict=True)]
         changes = f"{short.ki.gap_ev - whole.ki.gap_ev:+.3f}", f"{max(moves, key=abs):+.3f}"
-        table.append([name, *(f"{run['whole']:.1f}" for run in seconds), f"{short.ki.gap_ev:.3f}", *changes])
+        table.append([name, *times, f"{short.ki.gap_ev:.3f}", *changes])
     print(aligned(table))
 
 
