@@ -77,16 +77,6 @@ def test_a_sketched_ground_state_stops_sooner_with_the_same_levels(tmp_path):
     assert quick.bands.energies == pytest.approx(whole.bands.energies, abs=1e-3 / HARTREE_EV)
 
 
-def test_a_tight_orbital_gets_its_spin_from_the_true_electrons(runs, monkeypatch):
-    stages = runs["both"].stages
-    problem, tight = stages.sketch_anchor_problem, stages.densities.index[0]
-    without = stages.sketch_anchor_responses
-    monkeypatch.setattr(sketched, "_TIGHT", np.inf)
-    with_spin = problem.solve_all(densities=[tight])
-    spins = [with_spin[task].energy - without[task].energy for task in problem.tasks if task.density == tight]
-    assert max(spins) < -1e-5 and np.ptp(spins) < 0.005 / HARTREE_EV  # a quarter of what all shortcuts may cost
-
-
 def test_a_compact_orbital_keeps_the_full_grid(runs):
     assert min(runs["potentials"].stages.whole_problem.smooth) >= 5
     assert runs["potentials"].ki.eigenvalues_ev == pytest.approx(runs["both"].ki.eigenvalues_ev, abs=0.005)

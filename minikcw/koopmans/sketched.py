@@ -3,7 +3,7 @@
 What the sketch gets wrong is short-ranged, so a far smaller problem shows it, if solved both truly and in the sketch.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -23,7 +23,7 @@ from minikcw.koopmans.small_cell import SmallCell, small_shape
 from minikcw.koopmans.tasks import Response
 from minikcw.koopmans.whole import WholeElectronProblem, WholeTask
 from minikcw.planewaves.basis import PlaneWaves
-from minikcw.response.kernel import HxcKernel
+from minikcw.response.kernel import HxcKernel, Kernel
 from minikcw.response.sketch import Sketch, points_to_compare
 from minikcw.response.states import ResponseStates, states_on_mesh
 from minikcw.response.sternheimer import Sternheimer
@@ -35,7 +35,6 @@ LOST = 1e-2  # of the norm of the bands that respond
 RESPONSE_TOLERANCE = 5e-4  # on α
 RELAXATION_TOLERANCE = 1e-4  # Hartree
 _SMALLER = 0.5  # than the valence orbitals. Fluorine's 2s is not, and holding it would move its 2p by 0.05 eV
-_TIGHT = 0.25  # Hartree: ⟨ρ|v|ρ⟩ from which an orbital counts as tight
 _WORTHWHILE = 2  # times the k-points of its anchors, that a density's tasks must visit
 _NOISE = 0.1 / HARTREE_EV  # screened terms that differ by less than this tell no slope
 _DEEP_SCALE, _TINY_SCALE = 2 / 3, 1 / 2  # of the small cell's lengths
@@ -120,9 +119,8 @@ class SketchProblem(ScreeningProblem):
     def _least_energy(
         self, on_grid: Callable[[Fineness], Sternheimer], channels: slice, basis: PlaneWaves, task: Task
     ) -> tuple[float, int]:
-        """The spin that a tight orbital induces is the same at any q and k, so that is left to the true electrons."""
+        kernels: Sequence[Kernel] = self.sketch_kernel.channels[channels]
         density, full = self.densities.distinct[task.density], self.kohn_sham.model.density_basis_at(basis.k)
-        kernels = [f for f in self.sketch_kernel.channels[channels] if f.hartree or density.hartree < _TIGHT]
         rows = basis.take_from(full, density.rows(task.q).T).T
         potentials = [kernel.of_orbital(basis, rows) for kernel in kernels]
         return coarse_energy(on_grid, kernels, potentials, self.tolerance * density.hartree, self.max_iterations)

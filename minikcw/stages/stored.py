@@ -239,7 +239,7 @@ def _sketch_entry(suffix: str, problem: ScreeningProblem, task: Task) -> tuple[s
 
 
 def _sketch_inputs(plan: Plan, sketch: Sketch) -> list[Any]:
-    return [plan.kernel_options, astuple(sketch), "without tight spins"]
+    return [plan.kernel_options, astuple(sketch)]
 
 
 def _is_rough(problem: WholeElectronProblem, task: WholeTask) -> bool:
