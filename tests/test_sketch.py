@@ -18,7 +18,6 @@ from minikcw.io.toml_writer import to_toml
 from minikcw.koopmans import sketched
 from minikcw.response.cg import UnstableGroundState
 from minikcw.response.two_grids import coarse_energy
-from minikcw.units import HARTREE_EV
 
 pytestmark = pytest.mark.filterwarnings("ignore::minikcw.DoubtfulResult")
 # The 3d shell of arsenic is held.
@@ -65,16 +64,6 @@ def test_a_rough_grid_keeps_the_levels(tmp_path):
     assert len(rough.stages.whole_problem.smooth) == len(rough.orbitals)
     assert 1e-6 < np.abs(rough.ki.eigenvalues_ev - full.ki.eigenvalues_ev).max() < 0.005
     assert 1e-6 < abs(rough.ki.second_order.gap_ev - full.ki.second_order.gap_ev) < 0.02
-
-
-def test_a_sketched_ground_state_stops_sooner_with_the_same_levels(tmp_path):
-    def bands(on):
-        return minikcw.run(silicon(), tmp_path, stop_after="nscf", screening={"sketch_ground": on}).stages
-
-    quick, whole, again = bands(True), bands(False), bands(True)
-    assert len(quick.ground_state.history) < len(whole.ground_state.history) == len(again.ground_state.history)
-    assert quick.ground_state.total_energy == pytest.approx(whole.ground_state.total_energy, abs=1e-7)
-    assert quick.bands.energies == pytest.approx(whole.bands.energies, abs=1e-3 / HARTREE_EV)
 
 
 def test_a_compact_orbital_keeps_the_full_grid(runs):

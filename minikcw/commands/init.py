@@ -40,7 +40,6 @@ COMMENTS = {
     "screening.eps_kmesh": "for the dielectric tensor, in place of dft.scf_kmesh",
     "screening.refine_eps": "correct ε∞ for the peak at the smallest direct gap",
     "screening.share_work": "deep orbitals, and those that are nearly equal, share their screening",
-    "screening.sketch_ground": "the SCF stops sooner",
     "screening.sketch_response": "solve the response in a sketch of the electrons, and correct that",
     "screening.sketch_relaxation": "the same for a whole electron",
     "screening.sketch_dielectric": "the same for ε∞",

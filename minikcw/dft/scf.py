@@ -34,7 +34,6 @@ from minikcw.runtime.team import ALONE, Team
 from minikcw.units import Array
 
 ACCURACY = 1e-11  # Hartree: the Coulomb energy of ρ_out − ρ_in at convergence
-SKETCH_ACCURACY = 1e-8  # which leaves the levels within a meV
 _DRIFT, _PATIENCE = 1e-8, 6  # in a magnet this will do, once so many iterations have gained little
 _FIRST_TOLERANCE, _FIRST_TOLERANCE_NEARBY = 3e-2, 2e-3  # of the bands: from free atoms, and from a structure nearby
 _GAPLESS_ITERATIONS = 8  # so many in a row without a gap mean a metal
@@ -189,10 +188,10 @@ class _Iteration:
         return min(band_gap(spin.energies, spin.model.num_occupied) for spin in self.channels)
 
 
-def _is_converged(history: list[float], spins: int, accuracy: float) -> bool:
+def _is_converged(history: list[float], spins: int) -> bool:
     """An open shell may be free to turn, as the hole of OH is about its axis. It then drifts, at almost no cost."""
     has_stalled = spins > 1 and len(history) > _PATIENCE and max(history[-_PATIENCE:]) < _DRIFT
-    return history[-1] < accuracy or (has_stalled and history[-1] > history[-_PATIENCE] / 3)
+    return history[-1] < ACCURACY or (has_stalled and history[-1] > history[-_PATIENCE] / 3)
 
 
 def scf(
@@ -203,7 +202,6 @@ def scf(
     stars: bool = True,
     team: Team = ALONE,
     start: GroundState | None = None,
-    accuracy: float = ACCURACY,
 ) -> GroundState:
     """Iterate density → potential → bands → density on the given fractional k-points (default: equal weights).
 
@@ -226,12 +224,11 @@ def scf(
         bands_converged = iteration.diagonalise(electrons, tolerance)
         new = iteration.electrons(electrons, smearing)
         history.append(team.agreed(mixer.distance(electrons, new)))
-        done = np.log(max(history[0], 1e-3) / max(min(history), accuracy)) / np.log(max(history[0], 1e-3) / accuracy)
+        done = np.log(max(history[0], 1e-3) / max(min(history), ACCURACY)) / np.log(max(history[0], 1e-3) / ACCURACY)
         progress.advance("ground state", done, f"iteration {len(history)}, accuracy {history[-1]:.0e} Ha")
 
         gapless = gapless + 1 if iteration.gap < DEGENERATE and not (smearing or opens_later) else 0
-        is_done = _is_converged(history, spins, accuracy) and tolerance < 1e-5 and bands_converged
-        if is_done or gapless == _GAPLESS_ITERATIONS:
+        if (_is_converged(history, spins) and tolerance < 1e-5 and bands_converged) or gapless == _GAPLESS_ITERATIONS:
             if start and gapless:
                 break
             ground = _ground_state(iteration, electrons, new, weights, history)
@@ -245,10 +242,10 @@ def scf(
         if smearing and (history[-1] < _SMEARED_ACCURACY or len(history) == _SMEARED_ITERATIONS):
             smearing, mixer = 0.0, ElectronMixer(model, electrons)
     if start:  # the structure has changed too much, so it gets the same chance as on its own
-        return scf(model, *given, max_iterations, stars, team, None, accuracy)
+        return scf(model, *given, max_iterations, stars, team)
     raise CalculationError(
         f"The SCF did not converge in {max_iterations} iterations (accuracy {history[-1]:.1e} Ha, wanted "
-        f"{accuracy:.0e}). Raise dft.max_iterations, and check that the system is an insulator."
+        f"{ACCURACY:.0e}). Raise dft.max_iterations, and check that the system is an insulator."
     )
 
 

@@ -50,9 +50,7 @@ GridSide = Annotated[int, Field(ge=1, le=2048)]
 Quality = Literal["quick", "normal", "precise"]
 
 # The defaults that each method changes.
-LESS_SCREENING = (
-    "share_work", "sketch_ground", "sketch_response", "sketch_relaxation", "sketch_dielectric", "sketch_potentials",
-)  # fmt: skip
+LESS_SCREENING = ("share_work", "sketch_response", "sketch_relaxation", "sketch_dielectric", "sketch_potentials")
 METHODS: dict[str, dict[str, dict[str, Any]]] = {
     "paper": {},
     "accurate": {
@@ -194,7 +192,6 @@ class ScreeningSettings(Section):
     eps_kmesh: Mesh | None = None
     refine_eps: bool | None = None
     share_work: bool = False
-    sketch_ground: bool = False
     sketch_response: bool = False
     sketch_relaxation: bool = False
     sketch_dielectric: bool = False

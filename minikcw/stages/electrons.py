@@ -12,7 +12,7 @@ from minikcw.dft.bands import MeshBands, bands_on_mesh, joined
 from minikcw.dft.between import on_other_points
 from minikcw.dft.ground_state import GroundState
 from minikcw.dft.hamiltonian import KohnSham
-from minikcw.dft.scf import ACCURACY, SKETCH_ACCURACY, scf
+from minikcw.dft.scf import scf
 from minikcw.planning.plan import Plan
 from minikcw.response import peak
 from minikcw.response.dielectric import Dielectric, dielectric_tensor
@@ -27,15 +27,10 @@ def previous() -> Any:
     return None
 
 
-def sketches_ground(plan: Plan) -> bool:
-    """A magnet has soft modes, along which the density may still be far from its end."""
-    return plan.takes("sketch_ground") and plan.model.spin.channels == 1
-
-
 def ground_state(plan: Plan, previous: Any, *, team: Team) -> GroundState:
     """The self-consistent electrons of the plan's model."""
-    dft, accuracy = plan.settings.dft, SKETCH_ACCURACY if sketches_ground(plan) else ACCURACY
-    iterate = partial(scf, start=previous.ground_state if previous else None, accuracy=accuracy)
+    dft = plan.settings.dft
+    iterate = partial(scf, start=previous.ground_state if previous else None)
     return team.run(iterate, plan.model, *plan.scf_points, dft.max_iterations, dft.scf_stars)
 
 

@@ -36,7 +36,7 @@ from minikcw.pz.self_interaction import SelfInteraction
 from minikcw.response.dielectric import Dielectric
 from minikcw.response.peak import MissedPeak
 from minikcw.response.sketch import Sketch
-from minikcw.stages.electrons import Populations, sketches_dielectric, sketches_ground
+from minikcw.stages.electrons import Populations, sketches_dielectric
 from minikcw.stages.hubbard import HubbardChoice
 from minikcw.stages.hybrid import HybridMatrices
 from minikcw.stages.open_gap import ShiftChoice
@@ -296,7 +296,7 @@ _ALL = (*_ORBITALS, "hamiltonian")
 
 HUBBARD_CHOICE = Stored("hubbard_choice", HubbardChoice, (), _trial_inputs)
 SHIFT_CHOICE = Stored("shift_choice", ShiftChoice, ())
-GROUND_STATE = Stored("ground_state", GroundRecord, (), _scf_inputs, None, sketches_ground)
+GROUND_STATE = Stored("ground_state", GroundRecord, (), _scf_inputs)
 POPULATIONS = Stored("populations", Populations, ("ground_state",))
 BANDS = Stored("bands", MeshBands, ("ground_state",), _band_inputs)
 FREE_BANDS = Stored("free_bands", MeshBands, ("ground_state",), _band_inputs)
