@@ -18,6 +18,7 @@ from minikcw.units import BOHR_ANGSTROM, HARTREE_EV, Array
 from minikcw.wannier.orbitals import Orbitals
 
 _DEEP = 5.0 / HARTREE_EV  # from the valence top to the top of a semicore block, or to the level of a shell
+_OF_THE_TOP = 1 / 3  # the largest share that shells may have in the highest occupied state
 _COMPACT = 1.0 / BOHR_ANGSTROM**2  # the largest spread of a semicore orbital
 # The differences in level and in relative spread that are allowed within a shell, and between copies.
 _OF_A_SHELL, _OF_COPIES = (0.5 / HARTREE_EV, 0.15), (0.005 / HARTREE_EV, 0.005)
@@ -55,13 +56,25 @@ def are_deep(bands: MeshBands, orbitals: Orbitals, occupied: int) -> Array:
     return np.asarray(in_deep_blocks(bands, orbitals, occupied) & (orbitals.spreads < _COMPACT))
 
 
+def _levels(bands: MeshBands, orbitals: Orbitals) -> Array:
+    return np.asarray(orbitals.hamiltonian(bands).diagonal(axis1=1, axis2=2).real.mean(axis=0))
+
+
+def _in_shells(bands: MeshBands, orbitals: Orbitals, occupied: int) -> Array:
+    """Which orbitals are compact and low, even in the valence block, unless they make its top as bonds do."""
+    k = bands.energies[:, occupied - 1].round(6).argmax()
+    low = (_levels(bands, orbitals) < bands.energies[k, occupied - 1] - _DEEP) & (orbitals.spreads < _COMPACT)
+    share = np.sum(np.abs(orbitals.gauge[k, occupied - 1, low]) ** 2)
+    return low if share < _OF_THE_TOP else are_deep(bands, orbitals, occupied)
+
+
 def shared_work(model: Model, bands: MeshBands, orbitals: Orbitals, densities: Densities) -> Sharing:
-    """Which orbitals are copies of others, and how the compact ones of the deep blocks share their work."""
+    """Which orbitals are copies of others, and how the members of deep shells share their work."""
     numbers, cell = np.array([density.orbital for density in densities.distinct]), model.structure.cell
-    levels = orbitals.hamiltonian(bands).diagonal(axis1=1, axis2=2).real.mean(axis=0)[numbers]
+    levels = _levels(bands, orbitals)[numbers]
     spreads, centres, group = orbitals.spreads[numbers], orbitals.centres[numbers], bands.group
     is_deep = are_deep(bands, orbitals, model.num_occupied)[numbers]
-    in_shell = (levels < bands.energies[:, model.num_occupied - 1].max() - _DEEP) & (spreads < _COMPACT)
+    in_shell = _in_shells(bands, orbitals, model.num_occupied)[numbers]
     bare = np.array([density.bare for density in densities.distinct])
 
     def alike(level: float, spread: float) -> Array:
@@ -84,7 +97,7 @@ def shared_in_molecule(model: Model, bands: MeshBands, orbitals: Orbitals, densi
     That needs no symmetry of the box, which a benzene ring or a turned molecule lacks.
     """
     numbers, structure = np.array([density.orbital for density in densities.distinct]), model.structure
-    levels = orbitals.hamiltonian(bands)[0].diagonal().real[numbers]
+    levels = _levels(bands, orbitals)[numbers]
     hartree = np.log([density.hartree for density in densities.distinct])
     distances = nearest_image_distance(structure.cell, orbitals.centres[numbers, None] - structure.positions)
     places = np.hstack([np.sort(distances[:, np.array(structure.symbols) == kind]) for kind in structure.species])
