@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from minikcw.planewaves.columns import parts
-from minikcw.planewaves.lanes import LANES, WIDEST, flat, load, load_like, store, widest_zero, zero_like
+from minikcw.planewaves.lanes import HAS_WIDE_REGISTERS, LANES, WIDEST, flat, joined, load, load_like, store, widest_zero, zero_like
 from minikcw.runtime.compiler import called, compiled, inlined
 from minikcw.units import Array
 
@@ -54,9 +54,12 @@ def multiply(result: Array, base: Array, left: Array, right: Array, transposed: 
     """
     width, step, numbers = result.shape[1], WIDEST // right.itemsize, flat(left)
     wide, steps = width - width % step, (1, left.shape[1]) if transposed else (left.shape[1], 1)
+    zero, paired = widest_zero(right), width - width % (2 * step) if HAS_WIDE_REGISTERS else 0
     for row in range(0, len(result), _ROWS):
-        for column in range(0, wide, step):
-            _tile(widest_zero(right), result, base, numbers, steps, right, row, column)
+        for column in range(0, paired, 2 * step):
+            _tile(joined(zero, zero), result, base, numbers, steps, right, row, column)
+        for column in range(paired, wide, step):
+            _tile(zero, result, base, numbers, steps, right, row, column)
         if wide < width:
             _tile(zero_like(load(right, 0)), result, base, numbers, steps, right, row, wide)
 

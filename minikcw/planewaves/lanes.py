@@ -10,10 +10,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 4
-WIDEST = 64  # bytes in the longest value
+WIDEST = 64  # bytes in the longest register
+HAS_WIDE_REGISTERS = "+avx512f" in get_host_cpu_features()  # if not, that many bytes take two or more
 _FUSED = ("contract",)  # A product may be fused with a sum, but nothing is reordered. See `compiler.inlined`.
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument
 
