@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numba
 import numpy as np
 import pytest
@@ -69,6 +73,22 @@ def test_pruned_sums_do_what_ffts_of_the_whole_grid_do(shape):
     assert energy[0] == pytest.approx(np.sum(potential * np.abs(psi) ** 2), rel=1e-10)
     assert again[0] == pytest.approx(density, abs=1e-9)
 
+    single, rough = BandGrid(shape).place(waves, np.complex64), np.zeros(shape, np.complex64)  # more lines at once
+    bands, result = bands.astype(np.complex64), np.zeros(bands.shape, np.complex64)
+    stored, scaled = in_real_space(others.astype(np.complex64), single), np.float32(potential / potential.size)
+    transforms.add_products(result, bands, single, scaled, stored, rough, 0.5)
+    assert pytest.approx(np.array([waves.from_real(potential * band) for band in psi]), abs=1e-4) == result.T
+    assert rough == pytest.approx(density, abs=1e-5 * np.abs(density).max())
+
+
+@pytest.mark.slow
+def test_a_processor_with_narrow_registers_gets_the_same(tmp_path):
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    script = "from minikcw.planewaves.lanes import HAS_WIDE_REGISTERS; assert not HAS_WIDE_REGISTERS"
+    tests = ["-m", "pytest", __file__, "-n", "0", "-k", "pruned_sums or blocked_products"]
+    for arguments in (["-c", script], tests):
+        assert subprocess.run([sys.executable, *arguments], env=environment).returncode == 0
+
 
 @pytest.mark.parametrize("shape", [(16, 15, 18), (15, 16, 17), (7, 8, 6)])
 def test_real_transforms_give_the_real_part_of_complex_ones(shape):
@@ -80,12 +100,13 @@ def test_real_transforms_give_the_real_part_of_complex_ones(shape):
     assert waves.from_real(field) == pytest.approx(np.fft.fftn(field)[tuple((waves.miller % shape).T)] / field.size)
 
 
-@pytest.mark.parametrize(("rows", "columns"), [(7, 3), (700, 5), (2100, 100)])
+@pytest.mark.parametrize(("rows", "columns"), [(7, 3), (700, 5), (700, 28), (2100, 100)])
 def test_blocked_products_of_bands_are_matrix_products(rows, columns):
     rng = np.random.default_rng(2)
     left, right = rng.normal(size=(2, rows, 2 * columns)).view(complex)
     amounts = projections(left, right)
     assert amounts == pytest.approx(left.conj().T @ right, abs=1e-9)
+    assert projections(np.complex64(left), np.complex64(right)) == pytest.approx(amounts, abs=1e-2)
     expected = right + left @ amounts
     combine(right, right, left, amounts)
     assert np.abs(right - expected).max() < 1e-8

@@ -13,7 +13,7 @@ from minikcw.dft.system import System
 from minikcw.planewaves.algebra import multiply
 from minikcw.planewaves.bandgrid import real_type
 from minikcw.planewaves.basis import PlaneWaves
-from minikcw.planewaves.lanes import LANES, flat, load, store, times_i
+from minikcw.planewaves.lanes import LANES, aligned, flat, load, store, times_i
 from minikcw.runtime.compiler import compiled
 from minikcw.units import Array
 
@@ -64,10 +64,10 @@ class AtomicProjectors:
     def add_to(self, result: Array, bands: Array) -> None:
         for i, (shells, phases, strengths) in enumerate(self.species):
             by_wave, width = (len(shells), -1), phases.shape[1] * bands.size // len(shells)
-            moved = np.empty((6 * max(3, min(16, _ELEMENTS // (6 * width or 1))), width), bands.dtype)
-            amounts = np.zeros((len(strengths), width), bands.dtype)
+            moved = aligned((6 * max(3, min(16, _ELEMENTS // (6 * width or 1))), width), bands.dtype)
+            amounts = aligned((len(strengths), width), bands.dtype, True)
             _project(amounts, bands.reshape(by_wave), shells, phases, moved)
-            weighted = amounts * strengths[:, None]
+            weighted = np.multiply(amounts, strengths[:, None], out=aligned(amounts.shape, amounts.dtype))
             if self.couplings:
                 weighted += _coupled(amounts, self.couplings[i], phases.shape[1])
             _add_back(result.reshape(by_wave), weighted, shells, phases, moved)

@@ -1,4 +1,4 @@
-"""Products of bands. The matrices are very tall and thin, and on those BLAS reaches half the speed of `multiply`.
+"""Products of bands. The matrices are very tall and thin, and on those complex BLAS is slower than `multiply`.
 
 All arrays of bands are contiguous and of one type. Real ones take a quarter of the work, and are left to BLAS.
 """
@@ -8,12 +8,24 @@ from typing import Any
 import numpy as np
 
 from minikcw.planewaves.columns import parts
-from minikcw.planewaves.lanes import HAS_WIDE_REGISTERS, LANES, WIDEST, flat, joined, load, load_like, store, widest_zero, zero_like
+from minikcw.planewaves.lanes import (
+    HAS_WIDE_REGISTERS,
+    LANES,
+    WIDEST,
+    aligned,
+    flat,
+    joined,
+    load,
+    load_like,
+    store,
+    widest_zero,
+    zero_like,
+)
 from minikcw.runtime.compiler import called, compiled, inlined
 from minikcw.units import Array
 
 _WAVES = 96  # in a sum over the waves, so that they stay in the cache
-_ROWS = 6  # of a tile, which fills the vector registers
+_ROWS = 6  # of a tile, which is two vector registers wide and so fills most of them
 
 
 def padded(bands: Array, dtype: type | None = None, lanes: int = LANES) -> Array:
@@ -21,7 +33,7 @@ def padded(bands: Array, dtype: type | None = None, lanes: int = LANES) -> Array
     count = bands.shape[1]
     if count % lanes == 0:
         return np.ascontiguousarray(bands, dtype)
-    result = np.zeros((len(bands), count + -count % lanes), dtype or bands.dtype)
+    result = aligned((len(bands), count + -count % lanes), dtype or bands.dtype, True)
     result[:, :count] = bands
     return result
 
@@ -86,8 +98,8 @@ def projections(columns: Array, bands: Array) -> Array:
     if bands.dtype.kind != "c":
         return columns.T @ bands
     count, right = columns.shape[1], padded(bands)
-    result, total = np.empty((count, bands.shape[1]), bands.dtype), np.zeros((2 * count, right.shape[1]), bands.dtype)
-    _project(result, total, parts(columns), right)
+    result = np.empty((count, bands.shape[1]), bands.dtype)
+    _project(result, aligned((2 * count, right.shape[1]), bands.dtype, True), parts(columns), right)
     return result
 
 
@@ -95,8 +107,8 @@ def combine(result: Array, base: Array, columns: Array, amounts: Array) -> None:
     """result = base + columns · amounts, with a `base` as in `multiply`."""
     if result.dtype.kind == "c":
         count, start = result.shape[1], padded(base)
-        out = np.empty((len(result), start.shape[1]), result.dtype) if count % LANES else result
-        _combine(out, start, parts(columns), amounts, np.zeros((2 * len(amounts), out.shape[1]), result.dtype))
+        out = aligned((len(result), start.shape[1]), result.dtype) if count % LANES else result
+        _combine(out, start, parts(columns), amounts, aligned((2 * len(amounts), out.shape[1]), result.dtype, True))
         if count % LANES:
             result[...] = out[:, :count]
     elif len(base):
@@ -107,6 +119,6 @@ def combine(result: Array, base: Array, columns: Array, amounts: Array) -> None:
 
 def combined(columns: Array, amounts: Array) -> Array:
     """columns · amounts, in the precision of the columns."""
-    result = np.empty((len(columns), amounts.shape[1]), columns.dtype)
+    result = aligned((len(columns), amounts.shape[1]), columns.dtype)
     combine(result, result[:0], columns, np.ascontiguousarray(amounts, columns.dtype))
     return result

@@ -11,7 +11,7 @@ from minikcw.planewaves import loops, transforms
 from minikcw.planewaves.algebra import padded
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.fft import triple
-from minikcw.planewaves.lanes import LANES
+from minikcw.planewaves.lanes import LANES, aligned
 from minikcw.planewaves.transforms import Placement
 from minikcw.units import Array, Triple
 
@@ -47,7 +47,7 @@ def _cosines_and_sines(points: int, largest: int, real: type) -> Array:
 
 def in_real_space(bands: Array, placement: Placement) -> Array:
     """The periodic parts of padded bands, in the shape (bands/LANES, x, y, z, LANES)."""
-    values = np.empty((bands.shape[1] // LANES, placement.nx, placement.ny, placement.nz, LANES), bands.dtype)
+    values = aligned((bands.shape[1] // LANES, placement.nx, placement.ny, placement.nz, LANES), bands.dtype)
     transforms.fill_real_space(values, bands, placement)
     return values
 

@@ -8,16 +8,27 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import pyfftw
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from minikcw.units import Array
+
 LANES = 4
 WIDEST = 64  # bytes in the longest register
-HAS_WIDE_REGISTERS = "+avx512f" in get_host_cpu_features()  # if not, that many bytes take two or more
+_GIVEN_FEATURES = getattr(config, "CPU_FEATURES", None)  # by NUMBA_CPU_NAME or NUMBA_CPU_FEATURES
+HAS_WIDE_REGISTERS = "+avx512f" in (get_host_cpu_features() if _GIVEN_FEATURES is None else _GIVEN_FEATURES)
 _FUSED = ("contract",)  # A product may be fused with a sum, but nothing is reordered. See `compiler.inlined`.
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument
+
+
+def aligned(shape: tuple[int, ...], dtype: Any, zeroed: bool = False) -> Array:
+    """An array that starts with a line of the cache. A wide load that spans two lines takes twice as long."""
+    array: Array = (pyfftw.zeros_aligned if zeroed else pyfftw.empty_aligned)(shape, dtype, n=WIDEST)
+    return array
 
 
 class _Lanes(types.Type):
@@ -53,24 +64,19 @@ def _times_i(builder: Any, vector: Any) -> Any:
     return builder.fmul(swapped, ir.Constant(vector.type, [-1.0, 1.0] * (vector.type.count // 2)), flags=_FUSED)
 
 
-def _sum(builder: Any, vector: Any) -> Any:
-    while vector.type.count > 1:
+def _sums(builder: Any, vector: Any, count: int) -> list[Any]:
+    """So many sums, each over every `count`-th number."""
+    while vector.type.count > count:
         vector = builder.fadd(*_halves(builder, vector), flags=_FUSED)
-    return builder.extract_element(vector, ir.IntType(32)(0))
+    return [builder.extract_element(vector, ir.IntType(32)(i)) for i in range(count)]
 
 
-def _loader(count: int) -> Any:
-    @intrinsic
-    def load(_: Any, array: Any, index: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_pointer(context, builder, array, arguments[0], arguments[1], count), align=4)
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, arguments[0], arguments[1], LANES), align=4)
 
-        return _Lanes(array.dtype, count)(array, types.intp), generate
-
-    return load
-
-
-load, load_two = _loader(LANES), _loader(2 * LANES)
+    return _Lanes(array.dtype, LANES)(array, types.intp), generate
 
 
 @intrinsic
@@ -103,14 +109,49 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def store_apart(_: Any, array: Any, first: Any, second: Any, value: Any) -> Any:
-    """The two halves of a value, each at its own index."""
+def line_starts(_: Any, array: Any, first: Any, step: Any, count: Any) -> Any:
+    """The indices first + i·step of the lines whose LANES fill two wide registers, or else of two lines.
+
+    If there is only a smaller `count` of lines, the last is repeated.
+    """
+    result = types.UniTuple(types.intp, 16 * WIDEST // (LANES * array.dtype.bitwidth) if HAS_WIDE_REGISTERS else 2)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _, first, step, count = arguments
+        last, numbers = builder.sub(count, count.type(1)), map(count.type, range(len(result)))
+        lines = (builder.select(builder.icmp_signed("<", i, count), i, last) for i in numbers)
+        return context.make_tuple(builder, result, [builder.add(first, builder.mul(i, step)) for i in lines])
+
+    return result(array, types.intp, types.intp, types.intp), generate
+
+
+def _apart(context: Any, builder: Any, kind: Any, array: Any, starts: Any, offset: Any) -> list[Any]:
+    indices = (builder.add(start, offset) for start in cgutils.unpack_tuple(builder, starts))
+    return [_pointer(context, builder, kind, array, index, LANES) for index in indices]
+
+
+@intrinsic
+def load_apart(_: Any, array: Any, starts: Any, offset: Any) -> Any:
+    """LANES numbers from each start + offset, as one value."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        parts = [builder.load(pointer, align=4) for pointer in _apart(context, builder, array, *arguments)]
+        while len(parts) > 1:
+            parts = [_pick(builder, range(2 * parts[0].type.count), *parts[i : i + 2]) for i in range(0, len(parts), 2)]
+        return parts[0]
+
+    return _Lanes(array.dtype, starts.count * LANES)(array, starts, types.intp), generate
+
+
+@intrinsic
+def store_apart(_: Any, array: Any, starts: Any, offset: Any, value: Any) -> Any:
+    """The reverse of that."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        for index, half in zip(arguments[1:3], _halves(builder, arguments[3]), strict=True):
-            builder.store(half, _pointer(context, builder, array, arguments[0], index, LANES), align=4)
+        for i, pointer in enumerate(_apart(context, builder, array, *arguments[:3])):
+            builder.store(_pick(builder, range(2 * LANES * i, 2 * LANES * (i + 1)), arguments[3]), pointer, align=4)
 
-    return types.void(array, types.intp, types.intp, _Lanes(array.dtype, 2 * LANES)), generate
+    return types.void(array, starts, types.intp, value), generate
 
 
 @intrinsic
@@ -139,7 +180,7 @@ def times_i(_: Any, value: Any) -> Any:
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum of all real and imaginary parts."""
-    return value.real(value), lambda _, builder, __, arguments: _sum(builder, *arguments)
+    return value.real(value), lambda _, builder, __, arguments: _sums(builder, arguments[0], 1)[0]
 
 
 @intrinsic
@@ -148,7 +189,9 @@ def inner(_: Any, left: Any, right: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total, (a, b) = context.make_complex(builder, left.element), arguments
-        total.real, total.imag = (_sum(builder, builder.fmul(x, b, flags=_FUSED)) for x in (a, _times_i(builder, a)))
+        real, imaginary = (_pick(builder, [i // 2 * 2 + odd for i in range(a.type.count)], a) for odd in (0, 1))
+        parts = builder.fmul(real, b, flags=_FUSED), builder.fmul(imaginary, _times_i(builder, b), flags=_FUSED)
+        total.real, total.imag = _sums(builder, builder.fsub(*parts, flags=_FUSED), 2)
         return total._getvalue()
 
     return left.element(left, left), generate

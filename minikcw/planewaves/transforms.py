@@ -12,11 +12,13 @@ import numpy as np
 
 from minikcw.planewaves.lanes import (
     LANES,
+    aligned,
     flat,
     inner,
-    joined,
+    line_starts,
     load,
-    load_two,
+    load_apart,
+    load_like,
     store,
     store_apart,
     times_i,
@@ -25,6 +27,8 @@ from minikcw.planewaves.lanes import (
 )
 from minikcw.runtime.compiler import called, compiled
 from minikcw.units import Array
+
+_MOST_LINES = 4  # that are transformed together, on any processor
 
 
 class Placement(NamedTuple):
@@ -65,8 +69,10 @@ def _fill_box(rows: Array, reach_x: Array, reach_z: Array, miller: Array) -> Non
     for g in range(len(miller)):
         x, y, z = miller[g, 0], miller[g, 1], miller[g, 2]
         rows[y, z, x], reach_x[y, z], reach_z[y] = g, max(reach_x[y, z], abs(x)), max(reach_z[y], abs(z))
-    for y in range(len(rows)):  # lines go in pairs, and every stick that either of them reads must be set
-        reach_z[y] = max(reach_z[y], reach_z[min(y ^ 1, len(rows) - 1)])
+    for y in range(len(rows)):  # lines go together, and every stick that any of them reads must be set
+        first = y - y % _MOST_LINES
+        for other in range(first, min(first + _MOST_LINES, len(rows))):
+            reach_z[y] = max(reach_z[y], reach_z[other])
         for z in range(-reach_z[y], reach_z[y] + 1):
             reach_x[y, z] = max(reach_x[y, z], 0)
 
@@ -75,36 +81,39 @@ def _fill_box(rows: Array, reach_x: Array, reach_z: Array, miller: Array) -> Non
 def _lines(waves: Array, points: Array, start: int, reaches: Array, table: Array, to_real: bool, work: Array) -> None:
     """points[x, start + line] = Σ_G exp(2πi G·x/n) waves[line, G] for |G| ≤ reaches[line], or the adjoint of that.
 
-    Two lines and three pairs of results are worked on together, which keeps the registers full.
+    A few lines and three pairs of results are worked on together, which keeps the registers full.
     """
     as_waves = (0, waves.shape[1] * LANES, LANES, waves.shape[1])
     as_points = (start * LANES, LANES, points.shape[1] * LANES, len(points))
     source, target = (waves, points) if to_real else (points, waves)
     origin_in, line_in, step_in, length_in = as_waves if to_real else as_points
     origin_out, line_out, step_out, length_out = as_points if to_real else as_waves
-    zero = zero_like(load_two(work, 0))
-    for line in range(0, len(reaches), 2):
-        other = min(line + 1, len(reaches) - 1)
-        reach = max(reaches[line], reaches[other])
+    together = len(line_starts(work, 0, 0, 1))  # which depends on the precision and the processor
+    size = together * LANES
+    for line in range(0, len(reaches), together):
+        count, reach = len(reaches) - line, -1
+        for other in line_starts(work, line, 1, count):
+            reach = max(reach, flat(reaches)[other])
         if reach < 0:
             continue
         terms, results = (reach, len(points) // 2) if to_real else (len(points) // 2, reach)
-        a, b = origin_in + line * line_in, origin_in + other * line_in
-        summed = centre = joined(load(source, a), load(source, b))
+        starts = line_starts(source, origin_in + line * line_in, line_in, count)
+        summed = centre = load_apart(source, starts, 0)
+        zero = zero_like(centre)
         for i in range(1, terms + 1):
             up, down = i * step_in, (length_in - i) * step_in
-            plus = joined(load(source, a + up), load(source, b + up))
-            minus = joined(load(source, a + down), load(source, b + down)) if up != down else zero
-            store(work, 4 * i * LANES, plus + minus)
-            store(work, (4 * i + 2) * LANES, times_i(plus - minus))
+            plus, minus = load_apart(source, starts, up), load_apart(source, starts, down) if up != down else zero
+            store(work, 2 * i * size, plus + minus)
+            store(work, (2 * i + 1) * size, times_i(plus - minus))
             summed = summed + (plus + minus)
-        a, b = origin_out + line * line_out, origin_out + other * line_out
-        store_apart(target, a, b, summed)
+        starts = line_starts(target, origin_out + line * line_out, line_out, count)
+        store_apart(target, starts, 0, summed)
         for block in range((results + 2) // 3):
             c0 = c1 = c2 = centre
             s0 = s1 = s2 = zero
             for i in range(1, terms + 1):
-                even, odd, at = load_two(work, 4 * i * LANES), load_two(work, (4 * i + 2) * LANES), np.uint64(i)
+                even, odd = load_like(zero, work, 2 * i * size), load_like(zero, work, (2 * i + 1) * size)
+                at = np.uint64(i)
                 c0, s0 = c0 + table[block, at, 0] * even, s0 + table[block, at, 1] * odd
                 c1, s1 = c1 + table[block, at, 2] * even, s1 + table[block, at, 3] * odd
                 c2, s2 = c2 + table[block, at, 4] * even, s2 + table[block, at, 5] * odd
@@ -114,8 +123,8 @@ def _lines(waves: Array, points: Array, start: int, reaches: Array, table: Array
                 if j <= results:
                     up, down = j * step_out, (length_out - j) * step_out
                     up, down = (up, down) if to_real else (down, up)
-                    store_apart(target, a + up, b + up, c + s)
-                    store_apart(target, a + down, b + down, c - s)
+                    store_apart(target, starts, up, c + s)
+                    store_apart(target, starts, down, c - s)
 
 
 class _Buffers(NamedTuple):
@@ -129,14 +138,14 @@ class _Buffers(NamedTuple):
 
 def _buffers(p: Placement, like: Array, sets: int = 1) -> _Buffers:
     (wy, wz, wx), nx, ny, nz, dtype = p.rows.shape, p.nx, p.ny, p.nz, like.dtype
-    sticks = np.empty((sets, nx, wy * wz, LANES), dtype)
+    sticks = aligned((sets, nx, wy * wz, LANES), dtype)
     return _Buffers(
-        np.empty((wz, wx, LANES), dtype),
+        aligned((wz, wx, LANES), dtype),
         sticks,
         sticks.reshape(sets, nx, wy, wz, LANES),
-        np.empty((nz, wy, LANES), dtype),
-        np.empty((ny, nz, LANES), dtype),
-        np.empty((2 * max(wx, wy, wz, nx, ny, nz) + 4) * LANES, dtype),
+        aligned((nz, wy, LANES), dtype),
+        aligned((ny, nz, LANES), dtype),
+        aligned((max(wx, wy, wz, nx, ny, nz) + 2, _MOST_LINES * LANES), dtype),
     )
 
 

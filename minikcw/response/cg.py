@@ -7,6 +7,7 @@ import numpy as np
 
 from minikcw.errors import CalculationError
 from minikcw.planewaves.columns import parts
+from minikcw.planewaves.lanes import aligned
 from minikcw.runtime.compiler import compiled
 from minikcw.runtime.team import ALONE, Team
 from minikcw.units import Array
@@ -65,7 +66,7 @@ def minimise(
     Both operators write their result into their second argument. `b` is overwritten. Each member of the `team` holds
     its own part of the vectors.
     """
-    x, gradient, direction, work = np.zeros_like(b), b, np.zeros_like(b), np.zeros_like(b)
+    gradient, (x, direction, work) = b, (aligned(b.shape, b.dtype, True) for _ in range(3))
     energy, step, norm = 0.0, 1.0, np.inf
     for iteration in range(max_iterations + 1):
         precondition(gradient, work)

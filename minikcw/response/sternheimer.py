@@ -16,6 +16,7 @@ import numpy as np
 from minikcw.dft.hamiltonian import add_local
 from minikcw.planewaves import transforms
 from minikcw.planewaves.bandgrid import in_real_space
+from minikcw.planewaves.lanes import aligned
 from minikcw.planewaves.transforms import Placement
 from minikcw.response.cg import Minimum, dot, minimise
 from minikcw.response.fields import ResponseFields
@@ -133,7 +134,7 @@ class Sternheimer:
         return found
 
     def zeros(self) -> Array:
-        return np.zeros(self._ends[-1], self.dtype)
+        return aligned((self._ends[-1],), self.dtype, True)
 
     def part(self, x: Array, i: int) -> Array:
         """The view of x that belongs to one transition."""
