@@ -6,9 +6,11 @@ on any processor. Indices count the elements of a contiguous complex array, as i
 
 import operator
 from collections.abc import Callable, Sequence
+from ctypes import addressof, c_char
+from math import prod
 from typing import Any
 
-import pyfftw
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, config
@@ -26,9 +28,12 @@ intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the f
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, zeroed: bool = False) -> Array:
-    """An array that starts with a line of the cache. A wide load that spans two lines takes twice as long."""
-    array: Array = (pyfftw.zeros_aligned if zeroed else pyfftw.empty_aligned)(shape, dtype, n=WIDEST)
-    return array
+    """An array that starts with a line of the cache. A wide load that spans two lines takes twice as long.
+
+    pyFFTW has this too, but fills in its zeros three times more slowly.
+    """
+    raw = (np.zeros if zeroed else np.empty)(prod(shape) * np.dtype(dtype).itemsize + WIDEST, np.uint8)
+    return np.ndarray(shape, dtype, raw, -addressof(c_char.from_buffer(raw.data)) % WIDEST)
 
 
 class _Lanes(types.Type):
