@@ -13,7 +13,8 @@ from minikcw.dft.system import System
 from minikcw.planewaves.algebra import multiply
 from minikcw.planewaves.bandgrid import real_type
 from minikcw.planewaves.basis import PlaneWaves
-from minikcw.planewaves.lanes import LANES, aligned, flat, load, store, times_i
+from minikcw.planewaves.lanes import LANES, flat, load, store, times_i
+from minikcw.planewaves.memory import aligned, scratch
 from minikcw.runtime.compiler import compiled
 from minikcw.units import Array
 
@@ -64,13 +65,19 @@ class AtomicProjectors:
     def add_to(self, result: Array, bands: Array) -> None:
         for i, (shells, phases, strengths) in enumerate(self.species):
             by_wave, width = (len(shells), -1), phases.shape[1] * bands.size // len(shells)
-            moved = aligned((6 * max(3, min(16, _ELEMENTS // (6 * width or 1))), width), bands.dtype)
-            amounts = aligned((len(strengths), width), bands.dtype, True)
+            moved, amounts = scratch(len(strengths) * width, _room, len(strengths), width, bands.dtype)
             _project(amounts, bands.reshape(by_wave), shells, phases, moved)
-            weighted = np.multiply(amounts, strengths[:, None], out=aligned(amounts.shape, amounts.dtype))
-            if self.couplings:
-                weighted += _coupled(amounts, self.couplings[i], phases.shape[1])
-            _add_back(result.reshape(by_wave), weighted, shells, phases, moved)
+            coupled = _coupled(amounts, self.couplings[i], phases.shape[1]) if self.couplings else None
+            amounts *= strengths[:, None]
+            if coupled is not None:
+                amounts += coupled
+            _add_back(result.reshape(by_wave), amounts, shells, phases, moved)
+
+
+def _room(projectors: int, width: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """For some rows of the bands with the phase of each atom, and for their amounts."""
+    rows = 6 * max(3, min(16, _ELEMENTS // (6 * width or 1)))
+    return aligned((rows, width), dtype), aligned((projectors, width), dtype)
 
 
 def _coupled(amounts: Array, coupling: Array, atoms: int) -> Array:
@@ -82,7 +89,7 @@ def _coupled(amounts: Array, coupling: Array, atoms: int) -> Array:
 
 @compiled
 def _project(amounts: Array, bands: Array, shells: Array, phases: Array, moved: Array) -> None:
-    """amounts += ⟨β|ψ⟩ of each atom. `moved` is room for some rows of the bands, with the phase of each atom."""
+    """amounts = ⟨β|ψ⟩ of each atom."""
     atoms, count = phases.shape[1], bands.shape[1]
     for start in range(0, len(shells), len(moved)):
         rows = min(len(moved), len(shells) - start)
@@ -92,7 +99,7 @@ def _project(amounts: Array, bands: Array, shells: Array, phases: Array, moved: 
                 for atom in range(atoms):
                     phase = flat(phases)[(start + g) * atoms + atom]
                     store(moved, (g * atoms + atom) * count + first, phase.real * value - phase.imag * times_i(value))
-        multiply(amounts, amounts, shells[start:], moved[:rows], True)
+        multiply(amounts, amounts if start else amounts[:0], shells[start:], moved[:rows], True)
 
 
 @compiled

@@ -12,7 +12,6 @@ from minikcw.planewaves.lanes import (
     HAS_WIDE_REGISTERS,
     LANES,
     WIDEST,
-    aligned,
     flat,
     joined,
     load,
@@ -21,6 +20,7 @@ from minikcw.planewaves.lanes import (
     widest_zero,
     zero_like,
 )
+from minikcw.planewaves.memory import aligned, scratch
 from minikcw.runtime.compiler import called, compiled, inlined
 from minikcw.units import Array
 
@@ -33,7 +33,7 @@ def padded(bands: Array, dtype: type | None = None, lanes: int = LANES) -> Array
     count = bands.shape[1]
     if count % lanes == 0:
         return np.ascontiguousarray(bands, dtype)
-    result = aligned((len(bands), count + -count % lanes), dtype or bands.dtype, True)
+    result = np.zeros((len(bands), count + -count % lanes), dtype or bands.dtype)
     result[:, :count] = bands
     return result
 
@@ -79,7 +79,9 @@ def multiply(result: Array, base: Array, left: Array, right: Array, transposed: 
 @compiled
 def _project(result: Array, total: Array, left: Array, right: Array) -> None:
     for start in range(0, len(left), _WAVES):
-        multiply(total, total, left[start : start + _WAVES], right[start : start + _WAVES], True)
+        multiply(
+            total, total if start else total[:0], left[start : start + _WAVES], right[start : start + _WAVES], True
+        )
     for c in range(len(result)):
         for v in range(result.shape[1]):
             result[c, v] = total[2 * c, v] - 1j * total[2 * c + 1, v]
@@ -93,13 +95,18 @@ def _combine(result: Array, base: Array, left: Array, amounts: Array, both: Arra
     multiply(result, base, left, both, False)
 
 
+def _room(count: int, bands: Array) -> Array:
+    """For the amounts of so many real and imaginary parts in each band."""
+    return scratch(count * bands.shape[1], aligned, (2 * count, bands.shape[1]), bands.dtype, True)
+
+
 def projections(columns: Array, bands: Array) -> Array:
     """columns† · bands."""
     if bands.dtype.kind != "c":
         return columns.T @ bands
     count, right = columns.shape[1], padded(bands)
     result = np.empty((count, bands.shape[1]), bands.dtype)
-    _project(result, aligned((2 * count, right.shape[1]), bands.dtype, True), parts(columns), right)
+    _project(result, _room(count, right), parts(columns), right)
     return result
 
 
@@ -107,8 +114,8 @@ def combine(result: Array, base: Array, columns: Array, amounts: Array) -> None:
     """result = base + columns · amounts, with a `base` as in `multiply`."""
     if result.dtype.kind == "c":
         count, start = result.shape[1], padded(base)
-        out = aligned((len(result), start.shape[1]), result.dtype) if count % LANES else result
-        _combine(out, start, parts(columns), amounts, aligned((2 * len(amounts), out.shape[1]), result.dtype, True))
+        out = np.empty((len(result), start.shape[1]), result.dtype) if count % LANES else result
+        _combine(out, start, parts(columns), amounts, _room(len(amounts), out))
         if count % LANES:
             result[...] = out[:, :count]
     elif len(base):
@@ -119,6 +126,6 @@ def combine(result: Array, base: Array, columns: Array, amounts: Array) -> None:
 
 def combined(columns: Array, amounts: Array) -> Array:
     """columns · amounts, in the precision of the columns."""
-    result = aligned((len(columns), amounts.shape[1]), columns.dtype)
+    result = np.empty((len(columns), amounts.shape[1]), columns.dtype)
     combine(result, result[:0], columns, np.ascontiguousarray(amounts, columns.dtype))
     return result

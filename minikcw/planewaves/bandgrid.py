@@ -11,7 +11,8 @@ from minikcw.planewaves import loops, transforms
 from minikcw.planewaves.algebra import padded
 from minikcw.planewaves.basis import PlaneWaves
 from minikcw.planewaves.fft import triple
-from minikcw.planewaves.lanes import LANES, aligned
+from minikcw.planewaves.lanes import LANES
+from minikcw.planewaves.memory import aligned
 from minikcw.planewaves.transforms import Placement
 from minikcw.units import Array, Triple
 

@@ -6,18 +6,13 @@ on any processor. Indices count the elements of a contiguous complex array, as i
 
 import operator
 from collections.abc import Callable, Sequence
-from ctypes import addressof, c_char
-from math import prod
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
-
-from minikcw.units import Array
 
 LANES = 4
 WIDEST = 64  # bytes in the longest register
@@ -25,15 +20,6 @@ _GIVEN_FEATURES = getattr(config, "CPU_FEATURES", None)  # by NUMBA_CPU_NAME or 
 HAS_WIDE_REGISTERS = "+avx512f" in (get_host_cpu_features() if _GIVEN_FEATURES is None else _GIVEN_FEATURES)
 _FUSED = ("contract",)  # A product may be fused with a sum, but nothing is reordered. See `compiler.inlined`.
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument
-
-
-def aligned(shape: tuple[int, ...], dtype: Any, zeroed: bool = False) -> Array:
-    """An array that starts with a line of the cache. A wide load that spans two lines takes twice as long.
-
-    pyFFTW has this too, but fills in its zeros three times more slowly.
-    """
-    raw = (np.zeros if zeroed else np.empty)(prod(shape) * np.dtype(dtype).itemsize + WIDEST, np.uint8)
-    return np.ndarray(shape, dtype, raw, -addressof(c_char.from_buffer(raw.data)) % WIDEST)
 
 
 class _Lanes(types.Type):

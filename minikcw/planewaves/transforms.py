@@ -12,7 +12,6 @@ import numpy as np
 
 from minikcw.planewaves.lanes import (
     LANES,
-    aligned,
     flat,
     inner,
     line_starts,
@@ -25,6 +24,7 @@ from minikcw.planewaves.lanes import (
     total,
     zero_like,
 )
+from minikcw.planewaves.memory import aligned, scratch
 from minikcw.runtime.compiler import called, compiled
 from minikcw.units import Array
 
@@ -136,8 +136,12 @@ class _Buffers(NamedTuple):
     work: Array
 
 
-def _buffers(p: Placement, like: Array, sets: int = 1) -> _Buffers:
-    (wy, wz, wx), nx, ny, nz, dtype = p.rows.shape, p.nx, p.ny, p.nz, like.dtype
+def _buffers(p: Placement, like: Array) -> _Buffers:
+    return scratch(p.rows.size * LANES, _new_buffers, p.rows.shape, p[-3:], like.dtype)
+
+
+def _new_buffers(box: tuple[int, ...], grid: tuple[int, ...], dtype: np.dtype, sets: int = 1) -> _Buffers:
+    (wy, wz, wx), (nx, ny, nz) = box, grid
     sticks = aligned((sets, nx, wy * wz, LANES), dtype)
     return _Buffers(
         aligned((wz, wx, LANES), dtype),
@@ -242,7 +246,7 @@ def add_expectations(
     weight: float,
 ) -> None:
     """For each of several sets of bands ψ: energy += Σ_v ⟨ψ_v|V|ψ_v⟩, and density += weight·Σ_v u*_v·ψ_v."""
-    b, reference = _buffers(p, others, len(sets)), _buffers(of_others, others)
+    b, reference = _new_buffers(p.rows.shape, p[-3:], others.dtype, len(sets)), _buffers(of_others, others)
     _add_expectations(energies, densities, sets, p, b, potential, others, of_others, reference, weight)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from minikcw.errors import CalculationError
 from minikcw.planewaves.columns import parts
-from minikcw.planewaves.lanes import aligned
+from minikcw.planewaves.memory import aligned
 from minikcw.runtime.compiler import compiled
 from minikcw.runtime.team import ALONE, Team
 from minikcw.units import Array

@@ -16,7 +16,7 @@ import numpy as np
 from minikcw.dft.hamiltonian import add_local
 from minikcw.planewaves import transforms
 from minikcw.planewaves.bandgrid import in_real_space
-from minikcw.planewaves.lanes import aligned
+from minikcw.planewaves.memory import aligned
 from minikcw.planewaves.transforms import Placement
 from minikcw.response.cg import Minimum, dot, minimise
 from minikcw.response.fields import ResponseFields
