@@ -79,9 +79,8 @@ def multiply(result: Array, base: Array, left: Array, right: Array, transposed: 
 @compiled
 def _project(result: Array, total: Array, left: Array, right: Array) -> None:
     for start in range(0, len(left), _WAVES):
-        multiply(
-            total, total if start else total[:0], left[start : start + _WAVES], right[start : start + _WAVES], True
-        )
+        stop = start + _WAVES
+        multiply(total, total if start else total[:0], left[start:stop], right[start:stop], True)
     for c in range(len(result)):
         for v in range(result.shape[1]):
             result[c, v] = total[2 * c, v] - 1j * total[2 * c + 1, v]

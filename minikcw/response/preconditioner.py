@@ -11,7 +11,7 @@ import numpy as np
 
 from minikcw.planewaves.algebra import combine, projections
 from minikcw.planewaves.columns import damp
-from minikcw.runtime.compiler import compiled
+from minikcw.runtime.compiler import brief
 from minikcw.units import Array
 
 _SHIFT = 0.25  # Hartree: keeps the preconditioner finite on the slowest waves
@@ -28,7 +28,7 @@ def tiers(depths: Array) -> Array:
     return (np.log(shifts(depths) / _SHIFT) / np.log(_RATIO)).astype(int)
 
 
-@compiled
+@brief
 def _subtract_by_tier(result: Array, matrices: Array, tiers: Array, amounts: Array) -> None:
     """result_v −= M·amounts_v, with the matrix of the tier of v. The amounts have one row for each v."""
     for v in range(len(amounts)):

@@ -37,11 +37,11 @@ class Transition:
     weight: float
     component: int = 0
 
-    @property
+    @cached_property
     def amplitude(self) -> float:
         return float(np.sqrt(2 * self.start.model.spin.occupancy * self.weight))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         return len(self.end.basis), self.columns.occupied.shape[1]
 
@@ -66,7 +66,7 @@ class Sternheimer:
             )
             for t in transitions
         ]
-        self._ends = np.cumsum([0] + [np.prod(transition.shape) for transition in transitions])
+        self._ends = np.cumsum([0] + [np.prod(transition.shape) for transition in transitions]).tolist()
 
     def apply(self, kernel: Kernel | None, x: Array, result: Array) -> None:
         """result = (H − ε) x + (f δρ[x]) u: the part of E's gradient that is linear in x, theory eq. (10).

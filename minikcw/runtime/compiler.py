@@ -23,16 +23,16 @@ def _say_uncached() -> None:
     print("No folder can hold compiled code, so each run compiles. Name one in NUMBA_CACHE_DIR.", file=sys.stderr)
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], nogil: bool = True) -> Any:
     """A loop that Python calls. It is kept beside the source or in the home folder, where either may be written.
 
     While one process compiles it, any other waits and then loads it. Without that, two could also mix up their files.
     """
     try:
-        loop: Any = njit(cache=True, nogil=True, **_OPTIONS)(function)
+        loop: Any = njit(cache=True, nogil=nogil, **_OPTIONS)(function)
     except RuntimeError:
         _say_uncached()
-        return njit(nogil=True, **_OPTIONS)(function)
+        return njit(nogil=nogil, **_OPTIONS)(function)
 
     def compile_alone(signature: Any) -> Any:
         with global_compiler_lock, ExitStack() as stack:
@@ -43,6 +43,11 @@ def compiled(function: Callable[..., Any]) -> Any:
 
     loop.compile = compile_alone
     return loop
+
+
+def brief(function: Callable[..., Any]) -> Any:
+    """A `compiled` loop that takes less time than it would to hand Python's lock to another worker and back."""
+    return compiled(function, nogil=False)
 
 
 def called(function: Callable[..., Any], **options: Any) -> Any:
